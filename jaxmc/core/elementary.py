@@ -1,0 +1,50 @@
+"""Logarithm and sine for the sampling path, as polynomials that XLA vectorises and fuses.
+
+XLA's CPU back end calls the C library, one element at a time, for float64 logarithms and for
+trigonometric functions. These versions are accurate to about 2 ulp on the domains they state.
+"""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+# Series lengths at which the first omitted term is below half an ulp.
+_LOG_TERMS_64 = 10
+_SINE_TERMS = {4: 7, 8: 11}
+_MANTISSA_BITS_64 = 52
+
+
+def horner(x: Array, coefficients: Sequence[float]) -> Array:
+    """The polynomial with the given coefficients, constant term first."""
+    total = jnp.full_like(x, coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        total = total * x + float(coefficient)
+    return total
+
+
+@jax.custom_jvp
+def log_positive(x: Array) -> Array:
+    """log(x) for finite, positive, normal x. Any other x gives an arbitrary value."""
+    if x.dtype != jnp.float64:
+        return jnp.log(x)
+    # x = 2^exponent * m with m in [sqrt(1/2), sqrt(2)), and log m = 2 atanh((m - 1) / (m + 1)).
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> _MANTISSA_BITS_64
+    m = lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS_64), jnp.float64)
+    s = (m - 1) / (m + 1)
+    series = horner(s * s, [2 / (2 * k + 1) for k in range(_LOG_TERMS_64)])
+    return exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + s * series
+
+
+log_positive.defjvps(lambda tangent, _, x: tangent / x)
+
+
+def sin_pi(x: Array) -> Array:
+    """sin(pi x) for |x| <= 1/2, by its Taylor series."""
+    terms = range(_SINE_TERMS[x.dtype.itemsize])
+    series = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in terms]
+    return x * horner(x * x, series)

@@ -1,0 +1,113 @@
+"""Control flow that also works inside `jax.shard_map`.
+
+There a value's type records the mesh axes over which it varies, and a loop that starts from a
+constant is a type error once its body mixes in a device's own data. These wrappers cast the
+state to the type that it settles at. Outside `shard_map` they are the `lax` functions.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+State = TypeVar("State")
+
+
+def while_loop(
+    going: Callable[[State], Any], step: Callable[[State], State], state: State
+) -> State:
+    """`lax.while_loop`."""
+    state = _settle(step, state)
+    return lax.while_loop(going, lambda now: vary_like(step(now), state), state)
+
+
+def fori_loop(count: ArrayLike, step: Callable[[Array, State], State], state: State) -> State:
+    """`lax.fori_loop` from zero, with an int32 index."""
+    if isinstance(count, int):
+        indices = jnp.arange(count, dtype=jnp.int32)
+        return scan(lambda now, i: (step(i, now), None), state, indices)[0]
+    return while_loop(
+        lambda now: now[0] < count, lambda now: (now[0] + 1, step(*now)), (jnp.int32(0), state)
+    )[1]
+
+
+def scan(
+    step: Callable[[State, Any], tuple[State, Any]], state: State, inputs: Any
+) -> tuple[State, Any]:
+    """`lax.scan`."""
+    state = _settle(lambda now: step(now, jax.tree.map(lambda x: x[0], inputs))[0], state)
+
+    def cast_step(now: State, item: Any) -> tuple[State, Any]:
+        after, output = step(now, item)
+        return vary_like(after, state), output
+
+    return lax.scan(cast_step, state, inputs)
+
+
+def cond(test: ArrayLike, if_true: Callable[[], State], if_false: Callable[[], State]) -> State:
+    """`lax.cond`."""
+    if not _in_shard_map():
+        return lax.cond(test, if_true, if_false)
+    types = jax.eval_shape(lambda: vary_like(if_true(), if_false()))
+    return lax.cond(test, lambda: vary_like(if_true(), types), lambda: vary_like(if_false(), types))
+
+
+def if_any(needed: Array, compute: Callable[[], State]) -> State:
+    """`compute()`, or zeros of the same shape when no element is `needed`."""
+    compute = jax.jit(compute)  # Trace it once, for both its shape and its value.
+    shapes = jax.eval_shape(compute)
+    return cond(
+        jnp.any(needed),
+        compute,
+        lambda: jax.tree.map(lambda out: jnp.zeros(out.shape, out.dtype), shapes),
+    )
+
+
+def keep_threaded(counter: Array) -> Array:
+    """Return `counter`, and keep the loop whose body calls this on all CPU cores.
+
+    From JAX 0.12, XLA compiles a CPU loop of any size to one single-threaded kernel unless the
+    body holds an operation that it cannot inline, such as a sort.
+    """
+    if jax.default_backend() != "cpu":
+        return counter
+    return jnp.sort(jnp.stack([counter + 1, counter]))[0]
+
+
+def vary_like(tree: State, model: Any) -> State:
+    """Cast each leaf to vary over the mesh axes over which the matching leaf of `model` does."""
+    if not _in_shard_map():
+        return tree
+    return jax.tree.map(lambda leaf, other: vary_over(leaf, varying_axes(other)), tree, model)
+
+
+def vary_over(tree: State, axes: frozenset[Any]) -> State:
+    """Cast each leaf to vary over `axes` as well."""
+
+    def cast(leaf: Any) -> Any:
+        missing = tuple(axes - varying_axes(leaf))
+        return lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(cast, tree) if axes else tree
+
+
+def varying_axes(tree: Any) -> frozenset[Any]:
+    """The mesh axes over which any leaf varies."""
+    if not _in_shard_map():
+        return frozenset()
+    types = (jax.typeof(leaf).manual_axis_type for leaf in jax.tree.leaves(tree))
+    return frozenset().union(*(kind.varying for kind in types))
+
+
+def _in_shard_map() -> bool:
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
+def _settle(step: Callable[[State], State], state: State) -> State:
+    if not _in_shard_map():
+        return state
+    # One type for the whole state, so that a single look at the body finds the fixed point.
+    return vary_over(state, varying_axes((state, jax.eval_shape(step, state))))

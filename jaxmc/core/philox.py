@@ -1,0 +1,32 @@
+"""Philox-4x32 with 10 rounds (Salmon, Moraes, Dror and Shaw, 2011).
+
+The rounds are written out as array operations, so XLA fuses them with the arithmetic that
+consumes the bits. One block has 128 bits, which is all that a rejection trial needs.
+"""
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+Pair = tuple[Array, Array]
+Block = tuple[Array, Array, Array, Array]
+
+_MULTIPLIERS = (np.uint32(0xD2511F53), np.uint32(0xCD9E8D57))
+_KEY_STEPS = (np.uint32(0x9E3779B9), np.uint32(0xBB67AE85))
+_ROUNDS = 10
+
+
+@jax.jit
+def philox(key: Pair, counter: Block) -> Block:
+    """Encrypt `counter` under `key`. The words are uint32 arrays of one shape, or scalars."""
+    key_0, key_1 = key
+    a, b, c, d = counter
+    for _ in range(_ROUNDS):
+        a, b, c, d = (
+            lax.mulhi(c, _MULTIPLIERS[1]) ^ b ^ key_0,
+            c * _MULTIPLIERS[1],
+            lax.mulhi(a, _MULTIPLIERS[0]) ^ d ^ key_1,
+            a * _MULTIPLIERS[0],
+        )
+        key_0, key_1 = key_0 + _KEY_STEPS[0], key_1 + _KEY_STEPS[1]
+    return a, b, c, d

@@ -1,0 +1,90 @@
+"""A user's log-density, confined to its support."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.core import arguments
+from jaxmc.core.arguments import Shape, Support
+from jaxmc.core.staging import Staged, stage
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Target:
+    """A log-density of one point, which is -inf outside the box from `low` to `high`."""
+
+    function: Staged
+    low: Array
+    high: Array
+
+    @staticmethod
+    def of(
+        log_density: Callable[..., Any], support: Support, point: Any, real: np.dtype
+    ) -> "Target":
+        """Check and stage a function of points like `point`, with values of dtype `real`."""
+        function = stage(log_density, point, name="log_density")
+        _check_output(function.output, point.shape)
+        try:
+            low, high = (
+                arguments.numpy_for(end).broadcast_to(arguments.cast(end, real), point.shape)
+                for end in support
+            )
+        except ValueError:
+            raise ValueError(
+                f"The ends of support have shapes {[np.shape(end) for end in support]}, which do "
+                f"not fit a point of shape {point.shape}."
+            ) from None
+        return Target(function, low, high)
+
+    @property
+    def shape(self) -> Shape:
+        """The shape of one point."""
+        return self.low.shape
+
+    @property
+    def real(self) -> np.dtype:
+        """The dtype of the log-density's values."""
+        return self.low.dtype
+
+    def unconfined(self, x: Array) -> Array:
+        """What the function returns at an array of points, inside the support or not."""
+        return self.function.over(x).reshape(x.shape[: x.ndim - len(self.shape)]).astype(self.real)
+
+    def __call__(self, x: Array) -> Array:
+        outside = jnp.any((x < self.low) | (x > self.high), tuple(range(-len(self.shape), 0)))
+        return jnp.where(outside, -np.inf, self.unconfined(x))
+
+
+def with_slope(fn: Callable[[Array], Any], x: Array) -> tuple[Any, Any]:
+    """An elementwise function and its derivative, which is 0 wherever autodiff has none."""
+    if jnp.issubdtype(x.dtype, jnp.floating):
+        try:
+            value, slope = jax.jit(lambda x: jax.jvp(fn, (x,), (jnp.ones_like(x),)))(x)
+        except (TypeError, ValueError, NotImplementedError):  # A callback, or a rule is missing.
+            pass
+        else:
+            return value, jax.tree.map(lambda s: jnp.where(jnp.isfinite(s), s, 0), slope)
+    value = fn(x)
+    return value, jax.tree.map(jnp.zeros_like, value)
+
+
+def _check_output(output: Any, point_shape: Shape) -> None:
+    if not isinstance(output, jax.ShapeDtypeStruct):
+        raise TypeError(f"log_density must return a number, but it returns {output}.")
+    if output.size != 1:
+        cure = " That is one value per coordinate: sum them." if output.shape == point_shape else ""
+        raise ValueError(
+            f"log_density must return a scalar for one point of shape {point_shape}, but it "
+            f"returns shape {output.shape}.{cure}"
+        )
+    if not any(jnp.issubdtype(output.dtype, kind) for kind in (jnp.floating, jnp.integer)):
+        raise TypeError(
+            f"log_density must return a real number, but it returns {output.dtype}. "
+            "Write an indicator as jnp.where(inside, 0.0, -jnp.inf)."
+        )

@@ -1,0 +1,103 @@
+"""Uniform, exponential and normal variates from the bits of a stream, in float32 or float64.
+
+A float cannot get closer to 1 than 2^-24 (2^-53 in float64), but it can get very close to 0.
+So whatever feeds a tail is built from the distance to the nearer end of the unit interval.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+
+from jaxmc.core.elementary import log_positive, sin_pi
+from jaxmc.core.stream import Stream
+
+_ANGLE_BITS_32 = 24  # All that a float32 angle can hold. The radius gets the other 40.
+
+
+def uniform(stream: Stream, dtype: DTypeLike) -> Array:
+    """Uniform on the open interval (0, 1), resolved to 2^-64 near 0."""
+    return _below_one(_fraction(*stream.bits(), dtype))
+
+
+def tails(stream: Stream, dtype: DTypeLike) -> tuple[Array, Array]:
+    """A uniform u and its complement 1 - u, each resolved to 2^-64 near 0.
+
+    Neither is ever 0. The larger rounds to 1 when the smaller is tiny, so read the smaller.
+    """
+    high, low = stream.bits()
+    upper = _signed(high) < 0
+    flip = _unsigned(_signed(high) >> 31)
+    nearer = _fraction(high ^ flip, low ^ flip, dtype)
+    return jnp.where(upper, 1 - nearer, nearer), jnp.where(upper, nearer, 1 - nearer)
+
+
+def log_of_tail(p: Array, complement: Array) -> Array:
+    """log(p) for a pair from `tails`, accurate also where p has rounded towards 1."""
+    # Above 1/2 the rounding error of p is known exactly. Dividing it by p would change the
+    # result by under an ulp.
+    return log_positive(p) + jnp.where(p > 0.5, (1 - p) - complement, 0)
+
+
+def below(stream: Stream, count: ArrayLike) -> Array:
+    """A uniform int32 from 0 to `count` - 1: the integer part of `count` times 64 bits."""
+    high, low = stream.bits()
+    factor = jnp.uint32(count)
+    middle = high * factor
+    carry = (middle + lax.mulhi(low, factor)) < middle
+    return _signed(lax.mulhi(high, factor) + carry.astype(jnp.uint32))
+
+
+def exponential(stream: Stream, dtype: DTypeLike) -> Array:
+    """Exponential of rate 1, by inversion. Always positive."""
+    u, complement = tails(stream, dtype)
+    return -log_of_tail(complement, u)
+
+
+def normal(stream: Stream, dtype: DTypeLike) -> Array:
+    """Standard normal: one coordinate of a Box-Muller pair."""
+    return normal_pair(stream, dtype)[0]
+
+
+def normal_pair(stream: Stream, dtype: DTypeLike) -> tuple[Array, Array]:
+    """Two independent standard normals, R sin(A) and R cos(A) with R^2 = -2 log U."""
+    if jnp.dtype(dtype) == jnp.float64:
+        for_radius, for_angle = stream.split()
+        u = uniform(for_radius, dtype)
+        high, low = for_angle.bits()
+        half_turns = _fraction(high & np.uint32(2**31 - 1), low, dtype)
+        signs = (high >> 31, low & np.uint32(1))
+    else:
+        high, low = stream.bits()
+        u = _below_one(_fraction(high, low & np.uint32(2**32 - 2**_ANGLE_BITS_32), dtype))
+        steps = 2 ** (_ANGLE_BITS_32 - 2)
+        half_turns = (_signed((low >> 2) & np.uint32(steps - 1)).astype(dtype) + 0.5) / (2 * steps)
+        signs = (low & np.uint32(2), low & np.uint32(1))
+    # The angle lies in the first quadrant; two sign bits choose among the four.
+    radius = jnp.sqrt(-2 * log_positive(u))
+    sine, cosine = sin_pi(half_turns), sin_pi(0.5 - half_turns)
+    return (
+        radius * jnp.where(signs[0] == 0, sine, -sine),
+        radius * jnp.where(signs[1] == 0, cosine, -cosine),
+    )
+
+
+def _fraction(high: Array, low: Array, dtype: DTypeLike) -> Array:
+    """The midpoint of cell (high, low) among 2^64 equal cells of [0, 1], rounded."""
+    if jnp.dtype(dtype) == jnp.float64:
+        fine = (low.astype(dtype) + 0.5) * 2.0**-64
+    else:
+        fine = (_signed(low >> 1).astype(dtype) + 0.5) * 2.0**-63
+    return high.astype(dtype) * 2.0**-32 + fine
+
+
+def _below_one(u: Array) -> Array:
+    return jnp.minimum(u, 1 - jnp.finfo(u.dtype).epsneg)
+
+
+def _signed(word: Array) -> Array:
+    return lax.bitcast_convert_type(word, jnp.int32)
+
+
+def _unsigned(word: Array) -> Array:
+    return lax.bitcast_convert_type(word, jnp.uint32)

@@ -1,0 +1,1 @@
+"""The laws. Their public names are exported by `jaxmc`."""

@@ -1,0 +1,295 @@
+"""`Distribution`: the interface, and what makes every subclass an immutable pytree."""
+
+import abc
+import contextlib
+import dataclasses
+import inspect
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmc.core import arguments
+from jaxmc.core.arguments import Shape, ShapeLike, Support
+from jaxmc.core.stream import Stream
+from jaxmc.special.series import log_or_minus_inf
+
+# Each public method, with the private ones that stand in for it inside the library.
+_SHORTCUTS = {
+    "sample": ("_draw",),
+    "cdf": ("_tails", "_log_tails", "_near"),
+    "quantile": ("_invert",),
+}
+
+
+if TYPE_CHECKING:
+    _overridable = property
+else:
+
+    class _overridable:  # noqa: N801
+        """A property that a subclass may replace with a plain attribute or a dataclass field."""
+
+        def __init__(self, getter: Any) -> None:
+            self.getter, self.__doc__ = getter, getter.__doc__
+
+        def __get__(self, instance: Any, owner: Any = None) -> Any:
+            if instance is None:  # A dataclass would take this object for a default value.
+                raise AttributeError(self.getter.__name__)
+            return self.getter(instance)
+
+
+class _Sealing(abc.ABCMeta):
+    def __call__(cls, *args: Any, **kwargs: Any) -> Any:
+        instance = super().__call__(*args, **kwargs)
+        object.__setattr__(instance, "_sealed", True)
+        return instance
+
+
+class Distribution(metaclass=_Sealing):
+    """A probability law, as an immutable pytree.
+
+    To make a proposal of your own, subclass this and give it `sample`, `log_prob` and
+    `support`. Its attributes become the leaves of the pytree, whether you set them in
+    `__init__`, use `dataclasses.dataclass` or only annotate them. A dataclass field with
+    `metadata={"static": True}` is not a leaf. Shapes and dtype are read off `sample` and
+    `log_prob`. Add `cdf`, `sf` and `quantile` to use it in `Truncated` or with stratified draws.
+
+    >>> class Ramp(jaxmc.Distribution):
+    ...     power: float
+    ...     support = (0.0, 1.0)
+    ...
+    ...     def sample(self, key, shape=()):
+    ...         return jaxmc.Uniform().sample(key, shape) ** (1 / self.power)
+    ...
+    ...     def log_prob(self, x):
+    ...         return jnp.log(self.power) + (self.power - 1) * jnp.log(x)
+    >>> round(float(jaxmc.find_envelope(jaxmc.Beta(3, 1), Ramp(2.0)).m), 3)
+    1.5
+    """
+
+    __slots__ = ("__dict__", "__weakref__", "_sealed")
+    _static: ClassVar[tuple[str, ...]] = ()  # Attributes that are not leaves.
+    _registered: ClassVar[set[type]] = set()
+
+    def __init_subclass__(cls) -> None:
+        # A subclass of a built-in law that overrides a public method must not be bypassed.
+        for public, shortcuts in _SHORTCUTS.items():
+            if public in vars(cls) and shortcuts[0] not in vars(cls):
+                for name in shortcuts:
+                    setattr(cls, name, getattr(Distribution, name))
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        if cls not in cls._registered:
+            cls._registered.add(cls)
+            # Not at class creation, so that the user may register the class too.
+            with contextlib.suppress(ValueError):
+                jax.tree_util.register_pytree_with_keys(cls, _flatten, cls._unflatten)
+        return super().__new__(cls)
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        """Set the annotated attributes, as a dataclass would."""
+        empty, kind = inspect.Parameter.empty, inspect.Parameter.POSITIONAL_OR_KEYWORD
+        names = _annotated(type(self))
+        fields = [inspect.Parameter(n, kind, default=getattr(type(self), n, empty)) for n in names]
+        given = inspect.Signature(fields).bind(*args, **kwargs).arguments
+        vars(self).update({field.name: given.get(field.name, field.default) for field in fields})
+
+    @abc.abstractmethod
+    def sample(self, key: Array, shape: ShapeLike = ()) -> Array:
+        """Independent draws, of shape `shape + batch_shape + event_shape`."""
+
+    @abc.abstractmethod
+    def log_prob(self, x: ArrayLike) -> Array:
+        """The log of the density or mass at x; -inf outside the support."""
+
+    @_overridable
+    def support(self) -> Support:
+        """The pair (low, high) between which all draws lie."""
+        raise TypeError(
+            f"{type(self).__name__} has no support. Give it one, such as `support = (0, jnp.inf)`."
+        )
+
+    @_overridable
+    def batch_shape(self) -> Shape:
+        """The shape of the array of independent laws that the parameters describe."""
+        return jax.eval_shape(lambda: self.log_prob(self.sample(jax.random.key(0), ()))).shape
+
+    @_overridable
+    def event_shape(self) -> Shape:
+        """The shape of one draw from one law."""
+        return self._example().shape[len(self.batch_shape) :]
+
+    @_overridable
+    def dtype(self) -> np.dtype:
+        """The dtype of a draw."""
+        return self._example().dtype
+
+    @_overridable
+    def mean(self) -> Array:
+        """The mean: inf if it is infinite, NaN if it does not exist."""
+        raise self._lacks("mean")
+
+    @_overridable
+    def variance(self) -> Array:
+        """The variance of each coordinate: inf if it is infinite, NaN if it does not exist."""
+        raise self._lacks("variance")
+
+    def cdf(self, x: ArrayLike) -> Array:
+        """P(X <= x), for scalar events."""
+        raise self._lacks("cdf")
+
+    def sf(self, x: ArrayLike) -> Array:
+        """P(X > x), for scalar events. The built-in laws keep it accurate where `cdf` is 1."""
+        return 1 - self.cdf(x)
+
+    def quantile(self, u: ArrayLike) -> Array:
+        """The least x with `cdf(x) >= u`, for scalar events; the ends of the support at 0 and 1."""
+        raise self._lacks("quantile")
+
+    # The library calls the private methods below. The built-in laws have better ones.
+
+    @property
+    def _discrete(self) -> bool:
+        return not jnp.issubdtype(self.dtype, jnp.floating)
+
+    @property
+    def _has_cdf(self) -> bool:
+        return type(self).cdf is not Distribution.cdf and not self.event_shape
+
+    def _draw(self, stream: Stream) -> Array:
+        """One event for each lane. The shape of the stream ends with the batch shape."""
+        return draw_by_keys(self, lambda key: self.sample(key, ()), stream, fast=True)
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        """The CDF and the survival function."""
+        return self.cdf(x), self.sf(x)
+
+    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+        """The logarithms of `_tails`, which do not underflow."""
+        lower, upper = self._tails(x)
+        return log_or_minus_inf(lower), log_or_minus_inf(upper)
+
+    def _invert(self, p: Array, q: Array) -> Array:
+        """The quantile at p, given also q = 1 - p. The smaller of the two is the precise one."""
+        return self.quantile(jnp.minimum(p, 1 - jnp.finfo(p.dtype).epsneg))
+
+    def _near(self, low: Array, high: Array) -> Any:
+        """`log_prob` and `_log_tails`, less any one constant that keeps them small here."""
+        return self
+
+    def _atoms(self) -> Array | None:
+        """Every value of a discrete law, along the first axis, if they are listed."""
+        return None
+
+    def _example(self) -> jax.ShapeDtypeStruct:
+        return jax.eval_shape(lambda: jnp.asarray(self.sample(jax.random.key(0), ())))
+
+    def _lacks(self, name: str) -> NotImplementedError:
+        return NotImplementedError(
+            f"This {type(self).__name__} has no {name}. jaxmc.expectation estimates means and "
+            "probabilities from draws alone."
+        )
+
+    @classmethod
+    def _unflatten(cls, layout: Any, children: Any) -> Self:
+        names, static = layout
+        instance = object.__new__(cls)
+        vars(instance).update(zip(names, children, strict=True), **dict(static))
+        object.__setattr__(instance, "_sealed", True)
+        return instance
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        object.__setattr__(self, "_sealed", True)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if getattr(self, "_sealed", False):
+            raise dataclasses.FrozenInstanceError(
+                f"A {type(self).__name__} is immutable, so {name} cannot be set. Make a new one."
+            )
+        object.__setattr__(self, name, value)
+
+    def __repr__(self) -> str:
+        shown = (f"{name}={value}" for name, value in vars(self).items() if name[0] != "_")
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def draw(distribution: Distribution, stream: Stream) -> Array:
+    """One draw of the whole batch for each lane."""
+    return distribution._draw(stream.expand(distribution.batch_shape))
+
+
+def draw_by_keys(
+    law: Distribution, sample: Callable[[Array], Array], stream: Stream, fast: bool
+) -> Array:
+    """`_draw` for a sampler that takes a JAX key. If `fast`, try it with the quicker kind."""
+    batch = law.batch_shape
+    leading = stream.shape[: len(stream.shape) - len(batch)]
+    if leading + batch != stream.shape:
+        raise ValueError(
+            f"This law has batch shape {batch} and cannot be broadcast to {stream.shape}. "
+            "Broadcast its parameters first."
+        )
+    keys = stream.keys("philox4x32" if fast else "threefry2x32")[(..., *[0] * len(batch))]
+    try:
+        draws = jax.vmap(sample)(keys.ravel())
+    except NotImplementedError:  # Some of `jax.random` takes only its default keys.
+        if not fast:
+            raise
+        return draw_by_keys(law, sample, stream, fast=False)
+    return draws.reshape(leading + draws.shape[1:])
+
+
+def confined_log_prob(distribution: Distribution, x: Array) -> Array:
+    """`log_prob`, made -inf outside the support whatever the law's own method says there."""
+    low, high = distribution.support
+    outside = jnp.any((x < low) | (x > high), tuple(range(-len(distribution.event_shape), 0)))
+    return jnp.where(outside, -np.inf, distribution.log_prob(x))
+
+
+def real_dtype(distribution: Distribution) -> np.dtype:
+    """The float dtype of a law's parameters."""
+    if hasattr(distribution, "_real"):
+        return distribution._real
+    floating = jnp.issubdtype(distribution.dtype, jnp.floating)
+    return distribution.dtype if floating else arguments.common_float(distribution)
+
+
+def widened(distribution: Any, dtype: Any = np.float32) -> Any:
+    """The same law with no parameter narrower than `dtype`."""
+
+    def widen(leaf: Any) -> Any:
+        floating = hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
+        narrow = floating and leaf.dtype.itemsize < np.dtype(dtype).itemsize
+        return arguments.cast(leaf, dtype) if narrow else leaf
+
+    return jax.tree.map(widen, distribution)
+
+
+def _annotated(cls: type) -> list[str]:
+    hints: dict[str, Any] = {}
+    for parent in reversed(cls.__mro__):
+        hints |= inspect.get_annotations(parent)
+    return [
+        name
+        for name, hint in hints.items()
+        if "ClassVar" not in str(hint) and name[0] != "_"
+    ]
+
+
+def _flatten(instance: Distribution) -> tuple[list[tuple[Any, Any]], Any]:
+    static = set(instance._static)
+    if dataclasses.is_dataclass(instance):
+        static |= {f.name for f in dataclasses.fields(instance) if f.metadata.get("static")}
+    static |= {"batch_shape", "event_shape", "dtype"}
+    items = vars(instance).items()
+    children = [(jax.tree_util.GetAttrKey(n), value) for n, value in items if n not in static]
+    names = tuple(key.name for key, _ in children)
+    return children, (names, tuple((n, value) for n, value in items if n in static))

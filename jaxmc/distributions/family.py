@@ -1,0 +1,296 @@
+"""`Family`: everything that the built-in laws have in common.
+
+A family states its formulas in the hooks at the end of the class. A hook sees valid parameters
+of at least float32, a point inside the support, and probabilities strictly between 0 and 1.
+This class does the rest: checks, compilation, edges, invalid elements and the final rounding.
+"""
+
+import copy
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmc.core import arguments, floats, variates
+from jaxmc.core.arguments import Shape, ShapeLike, Support
+from jaxmc.core.compiled import compiled, is_traced
+from jaxmc.core.gradients import frozen, rounded_to
+from jaxmc.core.sharding import draw_on_mesh
+from jaxmc.core.status import missing
+from jaxmc.core.refusal import forbid_gradient
+from jaxmc.core.stream import Stream
+from jaxmc.distributions.base import Distribution, draw, widened
+from jaxmc.distributions.parameters import Rule, prepare
+from jaxmc.special.series import log_or_minus_inf
+
+DISCRETE_GRADIENT = (
+    "A discrete draw has no derivative in its probabilities. Use jaxmc.expectation, whose "
+    "gradient is the score-function one, or apply jax.lax.stop_gradient to the distribution "
+    "before drawing from it."
+)
+
+
+class Family(Distribution):
+    """The base of the built-in laws."""
+
+    _rules: ClassVar[dict[str, Rule]] = {}
+
+    def _set(self, **parameters: Any) -> None:
+        vars(self).update(prepare(self._rules, parameters))
+
+    def _replace(self, **attributes: Any) -> Self:
+        other = copy.copy(self)
+        vars(other).update(attributes)
+        return other
+
+    # The public interface.
+
+    @property
+    def support(self) -> Support:
+        """The pair (low, high) between which all draws lie."""
+        return -np.inf, np.inf
+
+    @property
+    def batch_shape(self) -> Shape:
+        """The shape of the array of independent laws that the parameters describe."""
+        shapes = ((np.shape(getattr(self, n)), rule.event_ndim) for n, rule in self._rules.items())
+        return np.broadcast_shapes(*(shape[: len(shape) - event] for shape, event in shapes))
+
+    @property
+    def event_shape(self) -> Shape:
+        """The shape of one draw from one law."""
+        return ()
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The dtype of a draw."""
+        return self._real
+
+    @property
+    def mean(self) -> Array:
+        """The mean: inf if it is infinite, NaN if it does not exist."""
+        return _moment(self, "_mean")
+
+    @property
+    def variance(self) -> Array:
+        """The variance of each coordinate: inf if it is infinite, NaN if it does not exist."""
+        return _moment(self, "_variance")
+
+    def sample(
+        self, key: Array, shape: ShapeLike = (), *, mesh: jax.sharding.Mesh | None = None
+    ) -> Array:
+        """Independent draws, of shape `shape + batch_shape + event_shape`.
+
+        With a `mesh`, the first axis of `shape` is spread over its devices.
+        """
+        shape = arguments.as_shape(shape, self.batch_shape + self.event_shape)
+        return _sample(self, arguments.as_key(key), shape, mesh)
+
+    def log_prob(self, x: ArrayLike) -> Array:
+        """The log of the density or mass at x; -inf outside the support."""
+        return _evaluate(self, "_log_density", *self._argument(x, "x"))
+
+    def cdf(self, x: ArrayLike) -> Array:
+        """P(X <= x), for scalar events."""
+        return _evaluate(self._scalar("cdf"), "_lower_tail", *self._argument(x, "x"))
+
+    def sf(self, x: ArrayLike) -> Array:
+        """P(X > x), for scalar events, accurate also where `cdf` rounds to 1."""
+        return _evaluate(self._scalar("sf"), "_upper_tail", *self._argument(x, "x"))
+
+    def quantile(self, u: ArrayLike) -> Array:
+        """The least x with `cdf(x) >= u`, for scalar events; the ends of the support at 0 and 1."""
+        self._scalar("quantile")
+        values, dtype = self._argument(u, "u")
+        if not is_traced(values):
+            shown = np.asarray(values)
+            arguments.require(~((shown < 0) | (shown > 1)), "u", "in [0, 1]", shown)
+        return _quantile(self, values, dtype, upper=False)
+
+    def _upper_quantile(self, q: Array) -> Array:
+        return _quantile(self, *self._argument(q, "q"), upper=True)
+
+    def _scalar(self, method: str) -> Self:
+        if self.event_shape:
+            raise NotImplementedError(
+                f"{method} needs scalar events, but this {type(self).__name__} has events of "
+                f"shape {self.event_shape}."
+            )
+        return self
+
+    def _argument(self, value: Any, name: str) -> tuple[Any, np.dtype]:
+        """A checked point or probability, and the float dtype of the answer."""
+        dtype = arguments.common_float(value, np.zeros((), self._real))
+        array, event = arguments.as_real(value, name), self.event_shape
+        rank = array.ndim - len(event)
+        if rank < 0 or array.shape[rank:] != event:
+            raise ValueError(f"{name} must end in axes {event}, but has shape {array.shape}.")
+        arguments.broadcast_shapes(**{name: array.shape[:rank], "the batch": self.batch_shape})
+        if self._counts and name == "x" and not jnp.issubdtype(array.dtype, jnp.floating):
+            if not is_traced(array) and array.dtype.itemsize > self.dtype.itemsize:
+                array = np.clip(np.asarray(array), -1, np.iinfo(self.dtype).max)
+            return arguments.cast(array, self.dtype), dtype
+        return arguments.cast(array, arguments.working_dtype(dtype)), dtype
+
+    # What the library calls.
+
+    @property
+    def _real(self) -> np.dtype:
+        """The float dtype of the parameters."""
+        return arguments.common_float(*(getattr(self, name) for name in self._rules))
+
+    @property
+    def _has_cdf(self) -> bool:
+        return not self.event_shape
+
+    @property
+    def _counts(self) -> bool:
+        """Whether the draws are integers."""
+        return not jnp.issubdtype(self.dtype, jnp.floating)
+
+    def _ready(self, *inputs: Array) -> tuple[Self, Array]:
+        """This law as the hooks expect it, and which of its elements are valid."""
+        dtype = arguments.working_dtype(arguments.common_float(*inputs, np.zeros((), self._real)))
+        ready, valid = widened(self, dtype), jnp.bool_(True)
+        for name, rule in self._rules.items():
+            value = jnp.asarray(getattr(ready, name), dtype)
+            holds = rule.holds(value)
+            vars(ready)[name] = jnp.where(holds, value, rule.stand_in)
+            valid &= jnp.all(holds, axis=tuple(range(-rule.event_ndim, 0)))
+        return ready, valid & ready._consistent()
+
+    def _unless_invalid(self, valid: Array, x: Array) -> Array:
+        valid = valid.reshape(valid.shape + (1,) * len(self.event_shape))
+        return jnp.where(valid, x, missing(x.dtype))
+
+    def _draw(self, stream: Stream) -> Array:
+        ready, valid = self._ready()
+        if self._discrete:
+            x = forbid_gradient(ready._sample(stream), self._chances(), DISCRETE_GRADIENT)
+            return self._unless_invalid(valid, x.astype(self.dtype))
+        x = ready._sample(stream).astype(self.dtype)
+        # Rounding must not put a draw on an end of the support, where a density may be 0 or inf.
+        ends = (jnp.asarray(end, self.dtype) for end in frozen(ready.support))
+        return self._unless_invalid(valid, rounded_to(jnp.clip(frozen(x), *floats.interior(*ends)), x))
+
+    def _locate(self, x: Array, closed: bool) -> tuple[Array, Array, Array]:
+        """A stand-in for x that a hook can take, and whether x is below or above the support."""
+        low, high = frozen(self.support)
+        if self._counts:
+            below, above = x < low, (x > high) if closed else (x >= high)
+            whole = jnp.floor(x).astype(self.dtype) if x.dtype != self.dtype else x
+            return jnp.where(below | above, jnp.asarray(low, self.dtype), whole), below, above
+        low, high = jnp.asarray(low, x.dtype), jnp.asarray(high, x.dtype)
+        below = (x < low) if closed or self._discrete else (x <= low)
+        above = (x > high) if closed else (x >= high)
+        below, above = below | (x == -np.inf), above | (x == np.inf)
+        return jnp.where(below | above, _a_point_between(low, high), x), below, above
+
+    def _log_density(self, x: Array) -> Array:
+        ready, valid = self._ready(x)
+        inside, below, above = ready._locate(x, closed=True)
+        outside = below | above | (self._counts and inside.astype(x.dtype) != x)
+        event = tuple(range(-len(self.event_shape), 0))
+        log_density = jnp.where(jnp.any(outside, event), -np.inf, ready._log_prob(inside))
+        return jnp.where(valid & ~jnp.any(jnp.isnan(x), event), log_density, np.nan)
+
+    def _with_edges(self, hook: str, x: Array, zero: float, one: float) -> tuple[Array, Array]:
+        ready, valid = self._ready(x)
+        inside, below, above = ready._locate(x, closed=False)
+        lower, upper = getattr(ready, hook)(inside)
+        valid = valid & ~jnp.isnan(x)
+        return (
+            jnp.where(valid, jnp.where(below, zero, jnp.where(above, one, lower)), np.nan),
+            jnp.where(valid, jnp.where(below, one, jnp.where(above, zero, upper)), np.nan),
+        )
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        return self._with_edges("_cdf_sf", x, 0.0, 1.0)
+
+    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+        return self._with_edges("_log_cdf_sf", x, -np.inf, 0.0)
+
+    def _lower_tail(self, x: Array) -> Array:
+        return self._tails(x)[0]
+
+    def _upper_tail(self, x: Array) -> Array:
+        return self._tails(x)[1]
+
+    def _invert(self, p: Array, q: Array) -> Array:
+        ready, valid = self._ready(p)
+        inner = (p > 0) & (q > 0)
+        x = ready._quantile(jnp.where(inner, p, 0.5), jnp.where(inner, q, 0.5))
+        if self._discrete:
+            x = forbid_gradient(x, (self._chances(), p), DISCRETE_GRADIENT)
+        low, high = (jnp.asarray(end).astype(x.dtype) for end in ready.support)
+        x = jnp.where(inner, rounded_to(jnp.clip(frozen(x), *frozen((low, high))), x), low)
+        x = jnp.where(q <= 0, high, x)
+        return jnp.where(valid & (p >= 0) & (q >= 0), x, missing(x.dtype))
+
+    # The hooks. Define one or both of `_cdf_sf` and `_log_cdf_sf`.
+
+    def _consistent(self) -> Array:
+        """Conditions beyond `_rules`."""
+        return jnp.bool_(True)
+
+    def _chances(self) -> Any:
+        """What the probabilities of a discrete law depend on."""
+        return self
+
+    def _sample(self, stream: Stream) -> Array:
+        return self._quantile(*variates.tails(stream, self._real))
+
+    def _log_prob(self, x: Array) -> Array:
+        raise self._lacks("log_prob")
+
+    def _cdf_sf(self, x: Array) -> tuple[Array, Array]:
+        lower, upper = self._log_cdf_sf(x)
+        return jnp.exp(lower), jnp.exp(upper)
+
+    def _log_cdf_sf(self, x: Array) -> tuple[Array, Array]:
+        lower, upper = self._cdf_sf(x)
+        return log_or_minus_inf(lower), log_or_minus_inf(upper)
+
+    def _quantile(self, p: Array, q: Array) -> Array:
+        raise self._lacks("quantile")
+
+    def _mean(self) -> Any:
+        raise self._lacks("mean")
+
+    def _variance(self) -> Any:
+        raise self._lacks("variance")
+
+
+def _a_point_between(low: Array, high: Array) -> Array:
+    from_low = jnp.where(jnp.isfinite(high), 0.5 * low + 0.5 * high, low + (jnp.abs(low) + 1))
+    from_high = jnp.where(jnp.isfinite(high), high - (jnp.abs(high) + 1), 0)
+    return jnp.where(jnp.isfinite(low), from_low, from_high)
+
+
+@compiled
+def _sample(family: Family, key: Array, shape: Shape, mesh: Any) -> Array:
+    return draw_on_mesh(draw, family, Stream.from_key(key, shape), mesh)
+
+
+@compiled
+def _evaluate(family: Family, method: str, x: Array, dtype: np.dtype) -> Array:
+    result = getattr(family, method)(x).astype(dtype)
+    return jnp.broadcast_to(result, np.broadcast_shapes(result.shape, family.batch_shape))
+
+
+@compiled
+def _quantile(family: Family, u: Array, dtype: np.dtype, upper: bool) -> Array:
+    u = jnp.broadcast_to(u, np.broadcast_shapes(u.shape, family.batch_shape))
+    x = family._invert(1 - u, u) if upper else family._invert(u, 1 - u)
+    return x if family._counts else x.astype(dtype)
+
+
+@compiled
+def _moment(family: Family, hook: str) -> Array:
+    ready, valid = family._ready()
+    value = jnp.asarray(getattr(ready, hook)(), family._real)
+    value = jnp.broadcast_to(value, family.batch_shape + family.event_shape)
+    return family._unless_invalid(valid, value)

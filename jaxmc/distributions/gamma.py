@@ -1,0 +1,155 @@
+"""The gamma law, and the two that are a scaling or a power of it."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmc.core.arguments import Support
+from jaxmc.core.gradients import elementwise, frozen
+from jaxmc.core.stream import Stream
+from jaxmc.distributions.closed_form import power_moments
+from jaxmc.distributions.family import Family
+from jaxmc.distributions.gamma_variates import standard_gamma
+from jaxmc.distributions.inverting import solve_quantile
+from jaxmc.distributions.parameters import POSITIVE, Rule
+from jaxmc.special.gaussian import normal_quantile
+from jaxmc.special.incomplete_gamma import log_gamma_tails
+from jaxmc.special.series import log_of_pair, times_log
+from jaxmc.special.stirling import log_factorial, log_gamma, log_poisson
+from jaxmc.special.tail import LARGE
+
+
+class _GammaPower(Family):
+    """The law of X, where (rate X)^power is standard gamma with concentration a."""
+
+    @property
+    def support(self) -> Support:
+        """From 0 to infinity."""
+        return 0.0, np.inf
+
+    def _form(self) -> tuple[Array, Array, Array | None]:
+        """(a, rate, power), with None for a power of 1."""
+        raise NotImplementedError
+
+    def _sample(self, stream: Stream) -> Array:
+        a, rate, power = self._form()
+        g, log_g = standard_gamma(stream, a)
+        return (g if power is None else jnp.exp(log_g / power)) / rate
+
+    def _log_prob(self, x: Array) -> Array:
+        a, rate, _ = self._form()
+        return _log_density(a, x, rate)
+
+    def _log_cdf_sf(self, x: Array) -> tuple[Array, Array]:
+        a, rate, power = self._form()
+        return _log_tails(a, x, rate, *([] if power is None else [power]))
+
+    def _quantile(self, p: Array, q: Array) -> Array:
+        a, rate, power = frozen(self._form())
+        # Wilson and Hilferty's cube, or in the lower tail the leading term of the series.
+        cube = a * jnp.maximum(1 - 1 / (9 * a) + normal_quantile(p, q) / (3 * jnp.sqrt(a)), 0) ** 3
+        log_guess = jnp.maximum(jnp.log(cube), (log_of_pair(p, q) + log_factorial(a)) / a)
+        guess = jnp.exp(log_guess if power is None else log_guess / power) / rate
+        return solve_quantile(self, p, q, guess)
+
+    def _mean(self) -> Any:
+        a, rate, power = self._form()
+        return (a if power is None else power_moments(a, 1 / power)[0]) / rate
+
+    def _variance(self) -> Any:
+        a, rate, power = self._form()
+        return (a if power is None else power_moments(a, 1 / power)[1]) / rate**2
+
+
+def _standardize(x: Array, rate: Array, power: Array | None) -> tuple[Array, Array, Array]:
+    """g = (rate x)^power, log g, and log(rate x)."""
+    z = rate * x
+    log_z = jnp.where((z > 0) & (z < np.inf), jnp.log(z), jnp.log(rate) + jnp.log(x))
+    g, log_g = (z, log_z) if power is None else (jnp.exp(power * log_z), power * log_z)
+    return jnp.minimum(g, jnp.finfo(g.dtype).max), log_g, log_z
+
+
+@elementwise
+def _log_density(concentration: Array, x: Array, rate: Array, power: Array | None = None) -> Array:
+    g, log_g, log_z = _standardize(x, rate, power)
+    factor = 1 if power is None else power
+    a = concentration / factor
+    direct = times_log(concentration - 1, log_z) - g - log_gamma(a)
+    saddle = jnp.where(x > 0, log_poisson(a, g, log_g, a - g) + jnp.log(a) - log_z, direct)
+    return jnp.where(a < LARGE, direct, saddle) + jnp.log(rate * factor)
+
+
+@elementwise
+def _log_tails(a: Array, x: Array, rate: Array, power: Array | None = None) -> tuple[Array, Array]:
+    g, log_g, _ = _standardize(x, rate, power)
+    return log_gamma_tails(a, g, log_g, a - g)
+
+
+class Gamma(_GammaPower):
+    """The law with density proportional to x^(concentration - 1) exp(-rate x).
+
+    Drawn by Marsaglia and Tsang's rejection method, with implicit derivatives.
+
+    >>> jaxmc.Gamma(3.0, 2.0).mean
+    Array(1.5, dtype=float32)
+    """
+
+    _rules: ClassVar[dict[str, Rule]] = {"concentration": POSITIVE, "rate": POSITIVE}
+    concentration: Array
+    rate: Array
+
+    def __init__(self, concentration: ArrayLike, rate: ArrayLike = 1.0) -> None:
+        self._set(concentration=concentration, rate=rate)
+
+    def _form(self) -> tuple[Array, Array, Array | None]:
+        return self.concentration, self.rate, None
+
+
+class ChiSquared(_GammaPower):
+    """The law of a sum of `df` squared standard normals: Gamma(df / 2, 1 / 2).
+
+    >>> jaxmc.ChiSquared(10).variance
+    Array(20., dtype=float32)
+    """
+
+    _rules: ClassVar[dict[str, Rule]] = {"df": POSITIVE}
+    df: Array
+
+    def __init__(self, df: ArrayLike) -> None:
+        self._set(df=df)
+
+    def _form(self) -> tuple[Array, Array, Array | None]:
+        return 0.5 * self.df, jnp.asarray(0.5, self.df.dtype), None
+
+
+class GeneralizedGamma(_GammaPower):
+    """The law with density proportional to x^(concentration - 1) exp(-(rate x)^power).
+
+    A draw is G^(1 / power) / rate, where G is Gamma(concentration / power).
+
+    >>> round(float(jaxmc.GeneralizedGamma(1.0, 1.0, 2.0).mean), 4)
+    0.5642
+    """
+
+    _rules: ClassVar[dict[str, Rule]] = {
+        "concentration": POSITIVE,
+        "rate": POSITIVE,
+        "power": POSITIVE,
+    }
+    concentration: Array
+    rate: Array
+    power: Array
+
+    def __init__(
+        self, concentration: ArrayLike, rate: ArrayLike = 1.0, power: ArrayLike = 1.0
+    ) -> None:
+        self._set(concentration=concentration, rate=rate, power=power)
+
+    def _form(self) -> tuple[Array, Array, Array | None]:
+        return self.concentration / self.power, self.rate, self.power
+
+    def _log_prob(self, x: Array) -> Array:
+        return _log_density(self.concentration, x, self.rate, self.power)

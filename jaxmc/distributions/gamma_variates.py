@@ -1,0 +1,97 @@
+"""Gamma and beta variates by Marsaglia and Tsang's method (2000), with implicit derivatives."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.core import loops, variates
+from jaxmc.core.compiled import lenient
+from jaxmc.core.elementary import horner, log_positive
+from jaxmc.core.gradients import finite, frozen, is_perturbed
+from jaxmc.core.retry import Attempt, retry
+from jaxmc.core.stream import Stream
+from jaxmc.special.incomplete_beta import logit_beta_slope
+from jaxmc.special.incomplete_gamma import log_gamma_slope
+from jaxmc.special.series import by_precision
+
+_MAX_TRIALS = 64  # A trial fails less than once in 20, so all fail once in 10^83.
+_SERIES_BELOW = 0.125
+
+
+def _trial(stream: Stream, a: Array) -> Array:
+    """d (1 + w)^3 with d = a - 1/3 and w = Z / sqrt(9 d), or -1 if rejected. Needs a >= 1."""
+    for_normal, for_test = stream.split()
+    d = a - 1 / 3
+    w = variates.normal(for_normal, a.dtype) * jax.lax.rsqrt(9 * d)
+    # The usual Z^2 / 2 + d (1 - v + log v) is 3 d times log(1 + w) less its first three terms.
+    # Summing the rest of that series keeps the test sharp at any d.
+    small = jnp.abs(w) < _SERIES_BELOW
+    series = horner(w, [(-1) ** (k + 1) / k for k in range(4, by_precision(a, 10, 21))])
+    direct = log_positive(1 + w) - w * (1 - w * (0.5 - w * (1 / 3)))
+    log_acceptance = 3 * d * jnp.where(small, (w * w) * (w * w) * series, direct)
+    accepted = (w > -1) & (log_positive(variates.uniform(for_test, a.dtype)) < log_acceptance)
+    value = jnp.where(small, d + d * w * (3 + w * (3 + w)), d * (1 + w) ** 3)
+    return jnp.where(accepted, value, -1)
+
+
+def gamma_factors(stream: Stream, a: Array) -> tuple[Array, Array]:
+    """(g, s) such that g exp(s) is standard gamma. They do not underflow, and have no derivative.
+
+    Below a = 1 this uses Gamma(a) = Gamma(a + 1) U^(1 / a). From there up, s is 0.
+    """
+    a = frozen(a)
+    for_trials, for_boost = stream.split(3)[::2]
+    attempt = Attempt(_trial, failed=lambda value: value < 0, blank=jnp.asarray(-1, a.dtype))
+    g = retry(attempt, for_trials, jnp.where(a < 1, a + 1, a), _MAX_TRIALS)
+    boost = loops.if_any(
+        a < 1, lambda: jnp.where(a < 1, -variates.exponential(for_boost, a.dtype) / a, 0)
+    )
+    return g, jnp.maximum(boost, jnp.finfo(a.dtype).min)
+
+
+def standard_gamma(stream: Stream, a: Array) -> tuple[Array, Array]:
+    """A standard gamma variate, and its logarithm, which is right even where it underflows."""
+    g, boost = gamma_factors(stream, a)
+    return _gamma_point(a, g * jnp.exp(boost), log_positive(g) + boost)
+
+
+@jax.custom_jvp
+def _gamma_point(a: Array, x: Array, log_x: Array) -> tuple[Array, Array]:
+    return x, log_x
+
+
+@_gamma_point.defjvp
+@lenient
+def _gamma_point_jvp(primals: Any, tangents: Any) -> Any:
+    x, log_x = _gamma_point(*primals)
+    slope = finite(log_gamma_slope(primals[0], x, log_x))
+    return (x, log_x), ((x * slope) * tangents[0], slope * tangents[0])
+
+
+def beta_logit(stream: Stream, a: Array, b: Array) -> Array:
+    """log(X / (1 - X)) for a beta variate X: the log of a ratio of two gamma variates."""
+    first, second = stream.split()
+    (g, s), (h, t) = gamma_factors(first, a), gamma_factors(second, b)
+    return _beta_point(a, b, log_positive(g / h) + (s - t))
+
+
+@jax.custom_jvp
+def _beta_point(a: Array, b: Array, logit: Array) -> Array:
+    return logit
+
+
+@lenient
+def _beta_point_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    a, b, _ = primals
+    logit = _beta_point(*primals)
+    dot = jnp.zeros_like(logit)
+    if is_perturbed(tangents[0]):
+        dot += finite(logit_beta_slope(a, b, logit)) * tangents[0]
+    if is_perturbed(tangents[1]):
+        dot -= finite(logit_beta_slope(b, a, -logit)) * tangents[1]
+    return logit, dot
+
+
+_beta_point.defjvp(_beta_point_jvp, symbolic_zeros=True)

@@ -1,0 +1,65 @@
+"""Rules for parameters. A concrete value that breaks one is an error; a traced one gives NaN."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxmc.core import arguments
+from jaxmc.core.compiled import is_traced
+
+
+@dataclass(frozen=True)
+class Rule:
+    """What a parameter must be.
+
+    Attributes:
+        text: The rule, to complete "scale must be ...".
+        holds: The test, elementwise, for NumPy and JAX arrays alike.
+        stand_in: A valid value, used where a traced one is invalid so that loops still end.
+        event_ndim: How many trailing axes are not batch axes.
+    """
+
+    text: str
+    holds: Callable[[Any], Any]
+    stand_in: float
+    event_ndim: int = 0
+
+
+REAL = Rule("finite", lambda x: abs(x) < np.inf, 0.0)
+POSITIVE = Rule("positive and finite", lambda x: (x > 0) & (x < np.inf), 1.0)
+PROBABILITY = Rule("in [0, 1]", lambda x: (x >= 0) & (x <= 1), 0.5)
+
+
+def prepare(rules: dict[str, Rule], given: dict[str, Any]) -> dict[str, Any]:
+    """The parameters as checked arrays of one float dtype, with equally many batch axes."""
+    dtype = arguments.common_float(*given.values())
+    arrays, batches = {}, {}
+    for name, value in given.items():
+        rule, original = rules[name], arguments.as_real(value, name)
+        arrays[name] = arguments.cast(original, dtype)
+        if original.ndim < rule.event_ndim or 0 in original.shape[original.ndim - rule.event_ndim :]:
+            kind = "vector" if rule.event_ndim == 1 else "matrix"
+            raise ValueError(f"{name} must be a non-empty {kind}, but has shape {original.shape}.")
+        batches[name] = original.shape[: original.ndim - rule.event_ndim]
+        if not is_traced(original):
+            check(rule, name, np.asarray(original), np.asarray(arrays[name]))
+    rank = len(arguments.broadcast_shapes(**batches))
+    # Equal ranks keep the parameters aligned when `vmap` adds a leading axis to each.
+    return {name: with_rank(x, rank + rules[name].event_ndim) for name, x in arrays.items()}
+
+
+def check(rule: Rule, name: str, original: np.ndarray, rounded: np.ndarray) -> None:
+    """Raise if a concrete value breaks its rule, as given or once rounded to its dtype."""
+    with np.errstate(invalid="ignore"):
+        arguments.require(rule.holds(original.astype(np.float64)), name, rule.text, original)
+        usable = rounded.astype(np.float64)
+        if rounded.itemsize >= 4:  # XLA flushes subnormal numbers to zero.
+            usable = np.where(np.abs(usable) < np.finfo(rounded.dtype).tiny, 0, usable)
+        arguments.require(rule.holds(usable), name, f"{rule.text} in {rounded.dtype}", original)
+
+
+def with_rank(array: Any, rank: int) -> Any:
+    """Add leading axes of length one."""
+    return array if array.ndim == rank else array.reshape((1,) * (rank - array.ndim) + array.shape)

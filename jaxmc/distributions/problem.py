@@ -1,0 +1,153 @@
+"""A target and a proposal, checked against each other."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.core import arguments
+from jaxmc.core.arguments import Shape, Support
+from jaxmc.core.compiled import is_traced, lenient
+from jaxmc.core.gradients import frozen
+from jaxmc.core.stream import Stream
+from jaxmc.core.target import Target
+from jaxmc.distributions.base import Distribution, confined_log_prob, draw, real_dtype, widened
+from jaxmc.distributions.family import Family
+from jaxmc.distributions.foreign import as_distribution, is_distribution
+
+_ROUNDINGS = 4  # How many units of rounding a log-density of a given size may be off by.
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Problem:
+    """A target f and a proposal g, whose batch axes are the coordinates of one point.
+
+    Attributes:
+        dtype: The dtype of the user's draws. The proposal has been widened to at least float32.
+    """
+
+    target: Target
+    proposal: Distribution
+    dtype: np.dtype = field(metadata={"static": True})
+
+    @staticmethod
+    @lenient
+    def of(log_density: Any, proposal: Any, support: Support | None) -> "Problem":
+        """Check what the user passed."""
+        if not is_distribution(proposal):
+            raise TypeError(f"proposal must be a distribution, but it is {proposal!r}.")
+        proposal = as_distribution(proposal)
+        dtype, proposal = proposal.dtype, widened(proposal)
+        if is_distribution(log_density):
+            log_density = as_distribution(log_density)
+            _check_match(log_density, proposal)
+        point = jax.ShapeDtypeStruct(point_shape(proposal), proposal.dtype)
+        real = arguments.working_dtype(real_dtype(proposal))
+        target = as_target(log_density, support, point, real, default=proposal.support)
+        problem = Problem(target, proposal, dtype)
+        if not is_traced((target.low, target.high, proposal.support)) and not problem.covered():
+            raise ValueError(
+                f"The proposal's support {_pair(proposal.support)} does not cover the target's "
+                f"{_pair((target.low, target.high))}. Choose a wider proposal, or pass a support= "
+                "to restrict the target."
+            )
+        return problem
+
+    @property
+    def shape(self) -> Shape:
+        """The shape of one point."""
+        return self.target.shape
+
+    def covered(self) -> Any:
+        """Whether the target's support is not empty and lies within the proposal's."""
+        ends = (self.target.low, self.target.high, *self.proposal.support)
+        xp = arguments.numpy_for(ends)
+        low, high, first, last = (xp.asarray(end).astype(self.target.real) for end in ends)
+        if not jnp.issubdtype(self.dtype, jnp.floating):
+            low, high = xp.ceil(low), xp.floor(high)
+        room = low <= high if self.proposal._discrete else low < high
+        return xp.all(room & (first <= low) & (high <= last))
+
+    def propose(self, stream: Stream) -> Array:
+        """One point for each lane. It has no derivative."""
+        return frozen(draw(frozen(self.proposal), stream))
+
+    def log_proposal(self, x: Array) -> Array:
+        """log g at an array of points."""
+        return joint_log_prob(self.proposal, x).astype(self.target.real)
+
+    def log_densities(self, x: Array) -> tuple[Array, Array]:
+        """log f and log g at an array of points."""
+        return self.target(x), self.log_proposal(x)
+
+
+def log_ratio(log_f: Array, log_g: Array) -> Array:
+    """log(f / g), which is -inf wherever f is zero."""
+    return jnp.where(log_f == -np.inf, -np.inf, log_f - log_g)
+
+
+def rounding(log_f: Array, log_g: Array) -> Array:
+    """How far rounding may have moved `log_ratio`; 0 where either part is not finite."""
+    unit = _ROUNDINGS * jnp.finfo(log_f.dtype).eps
+    error = unit * jnp.abs(log_f) + unit * jnp.abs(log_g)
+    return jnp.where(jnp.isfinite(error), error, 0)
+
+
+def point_shape(law: Distribution) -> Shape:
+    """The shape of one draw of the whole batch."""
+    return law.batch_shape + law.event_shape
+
+
+def joint_log_prob(law: Distribution, x: Array) -> Array:
+    """The log-density of the whole batch, at an array of points."""
+    if type(law).log_prob is Family.log_prob:
+        terms = law.log_prob(x)
+    else:  # A user's `log_prob` need only handle one point.
+        points = x.reshape(-1, *point_shape(law))
+        terms = jax.vmap(lambda point: confined_log_prob(law, point))(points)
+        terms = terms.reshape(x.shape[: x.ndim - len(law.event_shape)])
+    return jnp.sum(terms, tuple(range(-len(law.batch_shape), 0)))
+
+
+def as_target(
+    log_density: Any, support: Support | None, point: Any, real: np.dtype, default: Support
+) -> Target:
+    """A function or a distribution as a `Target`. A distribution brings its own support."""
+    ends = None if support is None else arguments.as_support(support, allow_point=not _is_real(point))
+    if is_distribution(log_density):
+        law = widened(as_distribution(log_density))
+        own = law.support
+        if ends is not None:
+            xp = arguments.numpy_for(ends, own)
+            own = xp.where(ends[0] >= own[0], ends[0], own[0]), xp.where(ends[1] <= own[1], ends[1], own[1])
+        return Target.of(jax.tree_util.Partial(_one_point, law), own, point, real)
+    return Target.of(log_density, default if ends is None else ends, point, real)
+
+
+@lenient
+def _one_point(law: Distribution, x: Array) -> Array:
+    return jnp.sum(confined_log_prob(law, x))
+
+
+def _is_real(point: Any) -> bool:
+    return bool(jnp.issubdtype(point.dtype, jnp.floating))
+
+
+def _check_match(target: Distribution, proposal: Distribution) -> None:
+    if target._discrete != proposal._discrete:
+        kinds = ["discrete" if law._discrete else "continuous" for law in (target, proposal)]
+        raise ValueError(f"The target is {kinds[0]}, but the proposal is {kinds[1]}.")
+    shape, own = point_shape(proposal), point_shape(target)
+    if len(own) > len(shape) or np.broadcast_shapes(own, shape) != shape:
+        raise ValueError(
+            f"The target's points have shape {own}, but the proposal's have shape {shape}. "
+            "For many problems at once, use jax.vmap."
+        )
+
+
+def _pair(support: Support) -> str:
+    return f"({np.asarray(support[0])}, {np.asarray(support[1])})"

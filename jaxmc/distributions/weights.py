@@ -1,0 +1,30 @@
+"""Checks on the weights of a categorical law or a mixture."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.core import arguments
+from jaxmc.core.compiled import is_traced
+from jaxmc.distributions.parameters import Rule
+
+WEIGHTS = Rule("at least 0 and finite", lambda w: (w >= 0) & (w < np.inf), 1.0, event_ndim=1)
+LOGITS = Rule("finite or -inf", lambda logit: logit < np.inf, 0.0, event_ndim=1)
+
+
+def require_some_weight(name: str, weights: Any, zero: float = 0.0) -> None:
+    """Raise if concrete weights are all `zero` along their last axis."""
+    if not is_traced(weights):
+        largest = np.max(np.asarray(weights), axis=-1)
+        arguments.require(largest > zero, f"The largest of {name}", f"above {zero:g}", largest)
+
+
+def normalized(weights: Array) -> Array:
+    """Weights divided by their sum, which cannot overflow."""
+    exponent = jnp.frexp(jnp.max(jax.lax.stop_gradient(weights), axis=-1, keepdims=True))[1]
+    half = jnp.ldexp(jnp.ones((), weights.dtype), -(exponent // 2))
+    weights = weights * half
+    return weights / jnp.sum(weights, axis=-1, keepdims=True)

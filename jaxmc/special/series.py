@@ -1,0 +1,69 @@
+"""Elementary functions rearranged so that nothing cancels, and a fixed-length recurrence."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.core import loops
+from jaxmc.core.elementary import horner
+
+State = TypeVar("State")
+
+
+def by_precision(x: Array, single: Any, double: Any) -> Any:
+    """Choose a constant, such as a series length, by the dtype of x."""
+    return double if x.dtype == jnp.float64 else single
+
+
+def recur(step: Callable[[State, Any], State], state: State, items: Any, unroll: bool) -> State:
+    """Fold `step` over the rows of a NumPy array. Unrolled runs faster and compiles slower."""
+    items = np.asarray(items, jax.tree.leaves(state)[0].dtype)
+    if not unroll:
+        return loops.scan(lambda state, item: (step(state, item), None), state, items)[0]
+    for item in items:
+        state = step(state, item)
+    return state
+
+
+def expm1_minus_x(x: Array) -> Array:
+    """exp(x) - 1 - x."""
+    terms = range(2, by_precision(x, 11, 19))
+    series = x * x * horner(x, [1 / math.factorial(k) for k in terms])
+    return jnp.where(jnp.abs(x) < 1, series, jnp.exp(x) - (1 + x))
+
+
+def log1m_exp(x: Array) -> Array:
+    """log(1 - exp(x)) for x <= 0."""
+    near = x > -math.log(2)
+    empty = x >= 0
+    close = jnp.log(-jnp.expm1(jnp.where(near & ~empty, x, -1)))
+    far = jnp.log1p(-jnp.exp(jnp.where(near, -1, x)))
+    return jnp.where(empty, -np.inf, jnp.where(near, close, far))
+
+
+def log_sum_exp(terms: Array, axis: int = 0) -> Array:
+    """`logsumexp`, with a zero derivative where every term is -inf."""
+    nothing = jnp.all(terms == -np.inf, axis, keepdims=True)
+    total = jax.nn.logsumexp(jnp.where(nothing, 0, terms), axis)
+    return jnp.where(nothing.squeeze(axis), -np.inf, total)
+
+
+def log_or_minus_inf(x: Array) -> Array:
+    """log(x), with a zero derivative at x = 0."""
+    return jnp.where(x == 0, -np.inf, jnp.log(jnp.where(x == 0, 1, x)))
+
+
+def times_log(factor: Array, log_value: Array) -> Array:
+    """factor * log_value, where 0 * -inf is 0."""
+    return factor * jnp.where((factor == 0) & jnp.isinf(log_value), 0, log_value)
+
+
+def log_of_pair(p: Array, q: Array) -> Array:
+    """log(p), given also q = 1 - p, from whichever is the more precise."""
+    small = p <= q
+    return jnp.where(small, jnp.log(jnp.where(small, p, 1)), jnp.log1p(-jnp.where(small, 0, q)))

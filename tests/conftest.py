@@ -1,0 +1,31 @@
+"""Fixtures: a fixed key, both precisions, and eager and jitted calls."""
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import settings
+
+jax.config.update("jax_num_cpu_devices", 8)
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def key():
+    return jax.random.key(2026)
+
+
+@pytest.fixture(params=["float32", "float64"])
+def dtype(request):
+    """Runs the test with this as JAX's default float."""
+    before = jax.config.jax_enable_x64
+    jax.config.update("jax_enable_x64", request.param == "float64")
+    yield np.dtype(request.param)
+    jax.config.update("jax_enable_x64", before)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_programs():
+    """A process can only map so many compiled programs."""
+    yield
+    jax.clear_caches()
