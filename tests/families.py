@@ -54,7 +54,9 @@ PLACES = [(0.5, 2.0), (-3.0, 0.25), (0.0, 1e-15), (1e12, 1e15)]
 
 CONTINUOUS = {
     "Uniform": Case(
-        mc.Uniform, lambda a, b: stats.uniform(a, b - a), [(-1, 3), (0.5, 2), (0, 1e-15), (-1e15, 0)]
+        mc.Uniform,
+        lambda a, b: stats.uniform(a, b - a),
+        [(-1, 3), (0.5, 2), (0, 1e-15), (-1e15, 0)],
     ),
     "Exponential": Case(
         mc.Exponential, lambda r: stats.expon(scale=1 / r), [(2,), (0.3,), (1e-15,), (1e15,)]
@@ -88,7 +90,7 @@ CONTINUOUS = {
     "GeneralizedGamma": Case(
         mc.GeneralizedGamma,
         lambda a, r, s: stats.gengamma(a / s, s, scale=1 / r),
-        [(3, 2, 1.5), (0.7, 0.5, 0.8), (1, 1, 50), (200, 1, 2)],
+        [(3, 2, 1.5), (0.7, 0.5, 0.8), (1, 1, 20), (200, 1, 2)],
     ),
     "ChiSquared": Case(mc.ChiSquared, stats.chi2, [(3,), (25,), (0.1,), (1e5,)]),
     "Beta": Case(

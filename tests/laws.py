@@ -23,7 +23,9 @@ def assert_mean(values, expected, slack=0.0):
 def assert_share(count, n, probability):
     """`count` hits in n tries fit the probability, by the exact binomial test."""
     count, probability = np.asarray(count), np.asarray(probability, np.float64)
-    tail = np.minimum(stats.binom.cdf(count, n, probability), stats.binom.sf(count - 1, n, probability))
+    tail = np.minimum(
+        stats.binom.cdf(count, n, probability), stats.binom.sf(count - 1, n, probability)
+    )
     assert np.all(tail > ALPHA / 2 / tail.size), f"{count} hits, but expected {n * probability}"
 
 

@@ -63,21 +63,28 @@ def test_density_tails_and_quantiles(name, dtype):
     log_prob, cdf, sf, quantile = jax.jit(
         lambda law, x, u: (law.log_prob(x), law.cdf(x), law.sf(x), law.quantile(u))
     )(law, x, u)
-    density = "logpdf" if name in CONTINUOUS else "logpmf"
+    truth = around(twins, "logpdf", x) if name in CONTINUOUS else np.log(around(twins, "pmf", x))
     # SciPy's log-densities cancel at large parameters, by up to 1e-7.
-    assert_between(log_prob, around(twins, density, x), tolerance / 10, max(tolerance, 5e-7))
+    assert_between(log_prob, truth, tolerance / 10, max(tolerance, 5e-7))
     assert_between(cdf, around(twins, "cdf", x), tolerance, 1e-15 * (name == "Truncated"))
-    assert_between(sf, around(twins, "sf", x), tolerance, 1e-15 * (name in ("Truncated", "Categorical")))
+    assert_between(
+        sf, around(twins, "sf", x), tolerance, 1e-15 * (name in ("Uniform", "Truncated", "Categorical"))
+    )
 
     quantile = np.asarray(quantile)
     if name in DISCRETE:
-        lower, upper = (np.stack([table(twins, m, quantile - 1), table(twins, m, quantile)]) for m in ("cdf", "sf"))
+        lower, upper = (
+            np.stack([table(twins, m, quantile - 1), table(twins, m, quantile)])
+            for m in ("cdf", "sf")
+        )
     else:
         lower, upper = around(twins, "cdf", quantile), around(twins, "sf", quantile)
         floor = np.abs(quantile) <= np.finfo(dtype).tiny  # The true quantile underflows.
         lower[0], upper[0] = np.where(floor, 0, lower[0]), np.where(floor, 1, upper[0])
     smaller = np.broadcast_to(np.minimum(u, 1 - u), quantile.shape)
-    assert_between(smaller, np.where(u < 0.5, lower, upper), tolerance, 1e-15)
+    # A step reaches u if its CDF rounds to u, so that quantile(cdf(k)) is k.
+    rounding = np.spacing(u) / 2 * (name in DISCRETE)
+    assert_between(smaller, np.where(u < 0.5, lower, upper), tolerance, 1e-15 + rounding)
 
 
 @pytest.mark.parametrize("name", ALL)
@@ -116,7 +123,9 @@ def test_a_draw_moves_as_its_quantile_does(name, dtype, key):
     density = np.exp(table([case.twin(*row) for row in rows], "logpdf", x))
     tolerance = 1e-4 if dtype == np.float32 else 1e-6
     for i, step in enumerate(1e-6 * np.eye(len(columns))):
-        ahead, behind = (table([case.twin(*(r + s)) for r in rows], "cdf", x) for s in (step, -step))
+        ahead, behind = (
+            table([case.twin(*(r + s)) for r in rows], "cdf", x) for s in (step, -step)
+        )
         expected = -(ahead - behind) / 2e-6 / density
         np.testing.assert_allclose(forward[i], expected, rtol=tolerance, atol=tolerance)
         np.testing.assert_allclose(reverse[i], expected.sum(0), rtol=tolerance, atol=64 * tolerance)

@@ -172,8 +172,9 @@ def as_support(support: Any, name: str = "support", *, allow_point: bool = False
     broadcast_shapes(low=low.shape, high=high.shape)
     if not is_traced((low, high)):
         ordered = np.less_equal if allow_point else np.less
-        require(ordered(np.asarray(low), np.asarray(high)), f"{name}'s low",
-                f"below high ({high})", low)
+        require(
+            ordered(np.asarray(low), np.asarray(high)), f"{name}'s low", f"below high ({high})", low
+        )
     return low, high
 
 

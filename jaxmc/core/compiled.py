@@ -78,6 +78,13 @@ def separate(tree: Any) -> tuple[list[Any], Skeleton]:
     return [leaf for leaf in leaves if _is_data(leaf)], Skeleton(structure, rest)
 
 
+def over_batch(fn: Callable[..., Any], scalar: Any) -> Callable[..., Any]:
+    """Map `fn` over the leading axes that `vmap` has given to a result, as seen on a scalar."""
+    for _ in range(np.ndim(scalar)):
+        fn = jax.vmap(fn)
+    return fn
+
+
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is a tracer, so that its value cannot be read now."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

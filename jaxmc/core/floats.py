@@ -56,6 +56,21 @@ def spacing(x: Array) -> Array:
     return jnp.maximum(jnp.abs(x) * info.eps, info.tiny)
 
 
+def saturated(x: Any, dtype: Any) -> Array:
+    """Convert to `dtype`, where a value beyond the range of an integer type becomes its end."""
+    x = jnp.asarray(x)
+    if jnp.issubdtype(dtype, jnp.floating) or not jnp.issubdtype(x.dtype, jnp.floating):
+        return x.astype(dtype)
+    info = jnp.iinfo(dtype)
+    fits = jnp.abs(x) < float(info.max)
+    return jnp.where(fits, jnp.where(fits, x, 0).astype(dtype), jnp.where(x < 0, -info.max, info.max))
+
+
+def square_safe(dtype: Any) -> float:
+    """How far from 1, as a factor, a density can be trusted to square its argument."""
+    return 1e150 if dtype == jnp.float64 else 1e18
+
+
 def first_true(holds: Callable[[Array], Array], low: Array, high: Array) -> Array:
     """The least x in [low, high] at which the monotone test `holds`; `high` if there is none.
 

@@ -57,7 +57,9 @@ def nan_gradient_if(condition: Array, value: Array) -> Array:
     return value
 
 
-nan_gradient_if.defjvps(None, lambda dot, _, bad, x: dot * jnp.where(bad, np.nan, 1).astype(x.dtype))
+nan_gradient_if.defjvps(
+    None, lambda dot, _, bad, x: dot * jnp.where(bad, np.nan, 1).astype(x.dtype)
+)
 
 
 def nan_tangent_where(condition: Array, tangents: Any, dtype: Any) -> Array:

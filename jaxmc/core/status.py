@@ -114,14 +114,6 @@ def enforce(result: Result, report: Report, explain: Explain, throw: bool) -> Re
     return jax.tree.map(lambda x: jnp.where(passed, x, jnp.zeros_like(x)), result)
 
 
-def show(value: Any) -> str:
-    """A number or a point, briefly, for a message."""
-    array = np.asarray(value)
-    if array.ndim == 0:
-        return str(array) if array.dtype.kind in "iub" else f"{float(array):.6g}"
-    return np.array2string(array, precision=4, threshold=8, edgeitems=3, separator=", ")
-
-
 def _checker(explain: Explain) -> Callable[[Report], Array]:
     """A traceable check of a vector of reports, which calls the host only upon a failure."""
 

@@ -130,7 +130,9 @@ def window_of(per_lane: Array, first: Array, size: int) -> Array:
 
 def take_from(per_lane: Array, lanes: Array) -> Array:
     """Chosen entries of a per-lane vector. A scalar stands for all lanes."""
-    return per_lane.at[lanes].get(mode="clip") if per_lane.ndim else per_lane
+    if per_lane.ndim == 0:
+        return per_lane
+    return jnp.asarray(per_lane).at[lanes].get(mode="clip", wrap_negative_indices=False)
 
 
 def _positions(shape: tuple[int, ...]) -> Array:

@@ -25,7 +25,11 @@ def tails(stream: Stream, dtype: DTypeLike) -> tuple[Array, Array]:
 
     Neither is ever 0. The larger rounds to 1 when the smaller is tiny, so read the smaller.
     """
-    high, low = stream.bits()
+    return tails_of_bits(*stream.bits(), dtype)
+
+
+def tails_of_bits(high: Array, low: Array, dtype: DTypeLike) -> tuple[Array, Array]:
+    """`tails`, for the binary fraction with these two words."""
     upper = _signed(high) < 0
     flip = _unsigned(_signed(high) >> 31)
     nearer = _fraction(high ^ flip, low ^ flip, dtype)
@@ -46,6 +50,13 @@ def below(stream: Stream, count: ArrayLike) -> Array:
     middle = high * factor
     carry = (middle + lax.mulhi(low, factor)) < middle
     return _signed(lax.mulhi(high, factor) + carry.astype(jnp.uint32))
+
+
+def index_and_uniform(stream: Stream, count: int, dtype: DTypeLike) -> tuple[Array, Array]:
+    """A uniform int32 below `count`, a power of two, and a uniform from the remaining bits."""
+    high, low = stream.bits()
+    mask = np.uint32(count - 1)
+    return _signed(low & mask), _below_one(_fraction(high, low | mask, dtype))
 
 
 def exponential(stream: Stream, dtype: DTypeLike) -> Array:

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxmc.core import doubled, loops
 from jaxmc.core.doubled import Doubled
+from jaxmc.core.stream import take_from
 from jaxmc.special.tail import choose
 
 
@@ -26,7 +27,9 @@ def build_alias_table(weights: Array) -> tuple[Array, Array]:
     excess = doubled.subtract(scaled, one)
     deficit = Doubled(-excess.high, -excess.low)
     amounts = jax.tree.map(
-        lambda *pair: jnp.stack(pair), choose(heavy, excess, nothing), choose(heavy, nothing, deficit)
+        lambda *pair: jnp.stack(pair),
+        choose(heavy, excess, nothing),
+        choose(heavy, nothing, deficit),
     )
     sums = jax.vmap(doubled.cumsum)(amounts)
     given, needed = _at(sums, 0), _at(sums, 1)
@@ -42,11 +45,18 @@ def build_alias_table(weights: Array) -> tuple[Array, Array]:
     return jnp.clip(keep, 0, 1), jnp.where(heavy, heavy_from[1:], donor)
 
 
+def index_from_table(cell: Array, coin: Array, keep: Array, alias: Array) -> Array:
+    """The index that a uniform cell and a uniform coin choose."""
+    return jnp.where(coin < take_from(keep, cell), cell, take_from(alias, cell))
+
+
 def _with_mean_one(weights: Array) -> Doubled:
     weights = jnp.ldexp(weights, -jnp.frexp(weights.max())[1])  # Exact, and nothing overflows.
     total = _at(doubled.cumsum(doubled.exact(weights)), -1)
     leading = weights.size >> 11 << 11
-    size = doubled.two_sum(*(jnp.asarray(n, weights.dtype) for n in (leading, weights.size - leading)))
+    size = doubled.two_sum(
+        *(jnp.asarray(n, weights.dtype) for n in (leading, weights.size - leading))
+    )
     factor = size.high / total.high
     correction = doubled.subtract(size, doubled.multiply(total, factor)).high / total.high
     return doubled.multiply(Doubled(factor, correction), weights)

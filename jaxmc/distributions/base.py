@@ -20,7 +20,7 @@ from jaxmc.special.series import log_or_minus_inf
 
 # Each public method, with the private ones that stand in for it inside the library.
 _SHORTCUTS = {
-    "sample": ("_draw",),
+    "sample": ("_draw", "_reach"),
     "cdf": ("_tails", "_log_tails", "_near"),
     "quantile": ("_invert",),
 }
@@ -73,6 +73,7 @@ class Distribution(metaclass=_Sealing):
 
     __slots__ = ("__dict__", "__weakref__", "_sealed")
     _static: ClassVar[tuple[str, ...]] = ()  # Attributes that are not leaves.
+    _rarest: ClassVar[float] = 0.0  # Tail probabilities below this are not accurate.
     _registered: ClassVar[set[type]] = set()
 
     def __init_subclass__(cls) -> None:
@@ -160,6 +161,10 @@ class Distribution(metaclass=_Sealing):
     def _has_cdf(self) -> bool:
         return type(self).cdf is not Distribution.cdf and not self.event_shape
 
+    def _valid(self) -> Array:
+        """Which elements have valid parameters."""
+        return jnp.bool_(True)
+
     def _draw(self, stream: Stream) -> Array:
         """One event for each lane. The shape of the stream ends with the batch shape."""
         return draw_by_keys(self, lambda key: self.sample(key, ()), stream, fast=True)
@@ -180,6 +185,10 @@ class Distribution(metaclass=_Sealing):
     def _near(self, low: Array, high: Array) -> Any:
         """`log_prob` and `_log_tails`, less any one constant that keeps them small here."""
         return self
+
+    def _reach(self) -> Support:
+        """A box that holds every draw that the sampler can produce."""
+        return self.support
 
     def _atoms(self) -> Array | None:
         """Every value of a discrete law, along the first axis, if they are listed."""
@@ -277,11 +286,7 @@ def _annotated(cls: type) -> list[str]:
     hints: dict[str, Any] = {}
     for parent in reversed(cls.__mro__):
         hints |= inspect.get_annotations(parent)
-    return [
-        name
-        for name, hint in hints.items()
-        if "ClassVar" not in str(hint) and name[0] != "_"
-    ]
+    return [name for name, hint in hints.items() if "ClassVar" not in str(hint) and name[0] != "_"]
 
 
 def _flatten(instance: Distribution) -> tuple[list[tuple[Any, Any]], Any]:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmc.core import arguments, variates
+from jaxmc.core import arguments, floats, variates
 from jaxmc.core.arguments import Shape, Support
 from jaxmc.core.compiled import is_traced
 from jaxmc.core.gradients import elementwise, frozen
@@ -51,7 +51,7 @@ class Counts(Family):
         # No float is as small as the probability outside this range.
         reach = 40 * jnp.sqrt(self._variance()) + 800
         low = jnp.maximum(self._mean() - reach, 0).astype(self.dtype)
-        last = jnp.asarray(self.support[1]).astype(self.dtype)
+        last = floats.saturated(self.support[1], self.dtype)
         high = jnp.minimum((self._mean() + reach).astype(self.dtype), last)
         return search_quantile(self, p, q, low, high)
 

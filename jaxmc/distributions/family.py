@@ -18,14 +18,15 @@ from jaxmc.core import arguments, floats, variates
 from jaxmc.core.arguments import Shape, ShapeLike, Support
 from jaxmc.core.compiled import compiled, is_traced
 from jaxmc.core.gradients import frozen, rounded_to
+from jaxmc.core.refusal import forbid_gradient
 from jaxmc.core.sharding import draw_on_mesh
 from jaxmc.core.status import missing
-from jaxmc.core.refusal import forbid_gradient
 from jaxmc.core.stream import Stream
 from jaxmc.distributions.base import Distribution, draw, widened
 from jaxmc.distributions.parameters import Rule, prepare
 from jaxmc.special.series import log_or_minus_inf
 
+_UNREACHABLE = 2.0**-100  # No uniform comes closer than 2^-65 to an end.
 DISCRETE_GRADIENT = (
     "A discrete draw has no derivative in its probabilities. Use jaxmc.expectation, whose "
     "gradient is the score-function one, or apply jax.lax.stop_gradient to the distribution "
@@ -162,6 +163,9 @@ class Family(Distribution):
             valid &= jnp.all(holds, axis=tuple(range(-rule.event_ndim, 0)))
         return ready, valid & ready._consistent()
 
+    def _valid(self) -> Array:
+        return self._ready()[1]
+
     def _unless_invalid(self, valid: Array, x: Array) -> Array:
         valid = valid.reshape(valid.shape + (1,) * len(self.event_shape))
         return jnp.where(valid, x, missing(x.dtype))
@@ -174,15 +178,27 @@ class Family(Distribution):
         x = ready._sample(stream).astype(self.dtype)
         # Rounding must not put a draw on an end of the support, where a density may be 0 or inf.
         ends = (jnp.asarray(end, self.dtype) for end in frozen(ready.support))
-        return self._unless_invalid(valid, rounded_to(jnp.clip(frozen(x), *floats.interior(*ends)), x))
+        return self._unless_invalid(
+            valid, rounded_to(jnp.clip(frozen(x), *floats.interior(*ends)), x)
+        )
+
+    def _reach(self) -> Support:
+        if not self._has_cdf:
+            return self.support
+        rare = jnp.asarray([_UNREACHABLE, 1], arguments.working_dtype(self._real))
+        rare = jnp.broadcast_to(
+            rare.reshape((2,) + (1,) * len(self.batch_shape)), (2, *self.batch_shape)
+        )
+        low, high = self._invert(rare, rare[::-1])
+        return low, high
 
     def _locate(self, x: Array, closed: bool) -> tuple[Array, Array, Array]:
         """A stand-in for x that a hook can take, and whether x is below or above the support."""
         low, high = frozen(self.support)
         if self._counts:
             below, above = x < low, (x > high) if closed else (x >= high)
-            whole = jnp.floor(x).astype(self.dtype) if x.dtype != self.dtype else x
-            return jnp.where(below | above, jnp.asarray(low, self.dtype), whole), below, above
+            whole = floats.saturated(jnp.floor(x), self.dtype) if x.dtype != self.dtype else x
+            return jnp.where(below | above, floats.saturated(low, self.dtype), whole), below, above
         low, high = jnp.asarray(low, x.dtype), jnp.asarray(high, x.dtype)
         below = (x < low) if closed or self._discrete else (x <= low)
         above = (x > high) if closed else (x >= high)
@@ -225,7 +241,7 @@ class Family(Distribution):
         x = ready._quantile(jnp.where(inner, p, 0.5), jnp.where(inner, q, 0.5))
         if self._discrete:
             x = forbid_gradient(x, (self._chances(), p), DISCRETE_GRADIENT)
-        low, high = (jnp.asarray(end).astype(x.dtype) for end in ready.support)
+        low, high = (floats.saturated(end, x.dtype) for end in ready.support)
         x = jnp.where(inner, rounded_to(jnp.clip(frozen(x), *frozen((low, high))), x), low)
         x = jnp.where(q <= 0, high, x)
         return jnp.where(valid & (p >= 0) & (q >= 0), x, missing(x.dtype))

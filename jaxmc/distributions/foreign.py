@@ -114,7 +114,9 @@ class Foreign(Family):
         return not self.event_shape
 
     def _sample_from(self, other: Any, key: Array) -> Array:
-        return jnp.asarray(other.sample(key) if self._library == "numpyro" else other.sample(seed=key))
+        return jnp.asarray(
+            other.sample(key) if self._library == "numpyro" else other.sample(seed=key)
+        )
 
     def _draw(self, stream: Stream) -> Array:
         x = draw_by_keys(self, lambda key: self._sample_from(self.other, key), stream, fast=False)
@@ -129,6 +131,9 @@ class Foreign(Family):
         if exact and not self._discrete:
             return x
         return forbid_gradient(x, self.other, _NO_GRADIENT)
+
+    def _reach(self) -> Support:
+        return self.support
 
     def _log_prob(self, x: Array) -> Array:
         x = x if self._dtypes[2] == np.bool_ else x.astype(self._dtypes[2])

@@ -127,5 +127,5 @@ def search_quantile(law: Distribution, p: Array, q: Array, low: Any, high: Any) 
     """The quantile of a discrete law, by bisection between `low` and `high`."""
     law, p, q, low, high = frozen((law, p, q, low, high))
     shape = np.broadcast_shapes(p.shape, law.batch_shape)
-    low, high = (jnp.broadcast_to(jnp.asarray(e).astype(law.dtype), shape) for e in (low, high))
+    low, high = (jnp.broadcast_to(floats.saturated(e, law.dtype), shape) for e in (low, high))
     return floats.first_true(lambda k: reaches(*law._tails(k), p, q), low, high)

@@ -21,6 +21,7 @@ from jaxmc.distributions.foreign import as_distribution
 from jaxmc.distributions.inverting import search_quantile, solve_quantile, with_implicit_derivative
 from jaxmc.distributions.parameters import Rule, with_rank
 from jaxmc.distributions.weights import WEIGHTS, normalized, require_some_weight
+from jaxmc.special.series import log_weighted_sum
 
 _WEIGHT_GRADIENT = (
     "A draw from this mixture has no derivative in the weights: that needs scalar components "
@@ -115,13 +116,16 @@ class Mixture(Family):
         xp, gap = arguments.numpy_for(supports), False
         for start, _ in supports:
             earlier = [xp.less(low, start) for low, _ in supports]
-            reaching = [e & xp.greater_equal(s[1], start) for e, s in zip(earlier, supports, strict=True)]
+            reaching = [
+                e & xp.greater_equal(s[1], start) for e, s in zip(earlier, supports, strict=True)
+            ]
             either = functools.partial(functools.reduce, xp.logical_or)
             gap = gap | (either(earlier) & ~either(reaching))
         return gap
 
     def _consistent(self) -> Array:
-        return jnp.max(self.weights, axis=-1) > 0
+        valid = (part._valid() for part in self.components)
+        return functools.reduce(jnp.logical_and, valid, jnp.max(self.weights, axis=-1) > 0)
 
     def _each(self, fn: Callable[[Distribution], Array], event: Shape = ()) -> tuple[Array, Array]:
         """fn of each component, and its probability, along a new first axis."""
@@ -131,14 +135,7 @@ class Mixture(Family):
         return values, jnp.expand_dims(shares, range(1, 1 + values.ndim - shares.ndim))
 
     def _log_average(self, fn: Callable[[Distribution], Array]) -> Array:
-        values, shares = self._each(fn)
-        values = jnp.where(jnp.isposinf(values) & (shares == 0), -np.inf, values)
-        # Multiplying by the share, not adding its log, keeps the derivative of a zero weight.
-        top = frozen(jnp.max(jnp.where(shares > 0, values, -np.inf), axis=0))
-        usable = jnp.isfinite(top)
-        relative = jnp.where(usable, values - jnp.where(usable, top, 0), 0)
-        total = jnp.sum(shares * jnp.exp(jnp.where(shares > 0, relative, jnp.minimum(relative, 80))), 0)
-        return jnp.where(usable, jnp.log(total), 0) + top
+        return log_weighted_sum(*self._each(fn))
 
     def _differentiable(self, x: Array, p: Array | None = None) -> Array:
         weights = nan_gradient_if(jnp.asarray(self._has_gap())[..., None], self.weights)
@@ -151,7 +148,9 @@ class Mixture(Family):
         p, q = variates.tails(for_choice, weights.dtype)
         x = law.components[0]._draw(streams[0]).astype(self.dtype)
         for i in range(1, len(streams)):
-            before, after = (normalized(weights)[..., part].sum(-1) for part in (np.s_[:i], np.s_[i:]))
+            before, after = (
+                normalized(weights)[..., part].sum(-1) for part in (np.s_[:i], np.s_[i:])
+            )
             passed = jnp.where(before < after, p > before, q < after)
             passed = passed.reshape(passed.shape + (1,) * len(self.event_shape))
             x = jnp.where(passed, law.components[i]._draw(streams[i]).astype(x.dtype), x)

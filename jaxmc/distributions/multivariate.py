@@ -145,7 +145,9 @@ class NormalGamma(Family):
     def _variance(self) -> Any:
         a = self.concentration
         endless = jnp.where(a > 0.5, np.inf, np.nan)
-        return _pair(jnp.where(a > 1, self.rate / (self.count * (a - 1)), endless), a / self.rate**2)
+        return _pair(
+            jnp.where(a > 1, self.rate / (self.count * (a - 1)), endless), a / self.rate**2
+        )
 
 
 def _pair(first: Array, second: Array) -> Array:

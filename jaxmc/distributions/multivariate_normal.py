@@ -11,14 +11,16 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmc.core import loops, variates
-from jaxmc.core.arguments import Shape
+from jaxmc.core.arguments import Shape, Support
 from jaxmc.core.compiled import is_traced, lenient
 from jaxmc.core.gradients import frozen, nan_gradient_if
 from jaxmc.core.stream import Stream
 from jaxmc.distributions.family import Family
 from jaxmc.distributions.parameters import REAL, Rule
+from jaxmc.special.gaussian import normal_quantile
 from jaxmc.special.stirling import HALF_LOG_2PI
 
+_LARGEST_NORMAL = 9.6  # The Box-Muller radius of the smallest uniform, 2^-65.
 _EXACT = lax.Precision.HIGHEST  # Accelerators otherwise multiply matrices in half precision.
 
 
@@ -57,12 +59,23 @@ class MultivariateNormal(Family):
         """The dimension."""
         return np.shape(self.covariance)[-1:]
 
+    def _reach(self) -> Support:
+        radius = _LARGEST_NORMAL * jnp.sqrt(self.event_shape[0] * self._variance())
+        return self.loc - radius, self.loc + radius
+
     def _consistent(self) -> Array:
         return _factor(frozen(self.covariance)).valid
 
     def _sample(self, stream: Stream) -> Array:
+        return self._colour(variates.normal(stream.expand(self.event_shape), self._real))
+
+    def _invert(self, p: Array, q: Array) -> Array:
+        """No quantile, but a map from uniforms, which is what stratified draws need."""
+        ready, valid = self._ready()
+        return self._unless_invalid(valid, ready._colour(normal_quantile(p, q)))
+
+    def _colour(self, z: Array) -> Array:
         factor = _factor(self.covariance)
-        z = variates.normal(stream.expand(self.event_shape), self._real)
         return self.loc + factor.spread * _apply(factor.root, z)
 
     def _log_prob(self, x: Array) -> Array:
@@ -86,7 +99,9 @@ class MultivariateNormal(Family):
         # The subspace is spanned by the kept columns of `basis`; this is their Gram determinant.
         basis = spread[..., None] * vectors
         gram = jnp.matmul(basis.mT, basis, precision=_EXACT)
-        gram = jnp.where(kept[..., None] & kept[..., None, :], gram, jnp.eye(z.shape[-1], dtype=z.dtype))
+        gram = jnp.where(
+            kept[..., None] & kept[..., None, :], gram, jnp.eye(z.shape[-1], dtype=z.dtype)
+        )
         variances = jnp.where(kept, values, 1)
         terms = jnp.where(kept, z**2 / variances + jnp.log(variances) + 2 * HALF_LOG_2PI, 0)
         log_density = -0.5 * (jnp.sum(terms, axis=-1) + jnp.linalg.slogdet(gram)[1])

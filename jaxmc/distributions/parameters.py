@@ -39,7 +39,10 @@ def prepare(rules: dict[str, Rule], given: dict[str, Any]) -> dict[str, Any]:
     for name, value in given.items():
         rule, original = rules[name], arguments.as_real(value, name)
         arrays[name] = arguments.cast(original, dtype)
-        if original.ndim < rule.event_ndim or 0 in original.shape[original.ndim - rule.event_ndim :]:
+        if (
+            original.ndim < rule.event_ndim
+            or 0 in original.shape[original.ndim - rule.event_ndim :]
+        ):
             kind = "vector" if rule.event_ndim == 1 else "matrix"
             raise ValueError(f"{name} must be a non-empty {kind}, but has shape {original.shape}.")
         batches[name] = original.shape[: original.ndim - rule.event_ndim]

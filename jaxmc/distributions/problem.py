@@ -36,7 +36,9 @@ class Problem:
 
     @staticmethod
     @lenient
-    def of(log_density: Any, proposal: Any, support: Support | None) -> "Problem":
+    def of(
+        log_density: Any, proposal: Any, support: Support | None, must_cover: bool = True
+    ) -> "Problem":
         """Check what the user passed."""
         if not is_distribution(proposal):
             raise TypeError(f"proposal must be a distribution, but it is {proposal!r}.")
@@ -49,7 +51,8 @@ class Problem:
         real = arguments.working_dtype(real_dtype(proposal))
         target = as_target(log_density, support, point, real, default=proposal.support)
         problem = Problem(target, proposal, dtype)
-        if not is_traced((target.low, target.high, proposal.support)) and not problem.covered():
+        known = must_cover and not is_traced((target.low, target.high, proposal.support))
+        if known and not problem.covered():
             raise ValueError(
                 f"The proposal's support {_pair(proposal.support)} does not cover the target's "
                 f"{_pair((target.low, target.high))}. Choose a wider proposal, or pass a support= "
@@ -75,6 +78,13 @@ class Problem:
     def propose(self, stream: Stream) -> Array:
         """One point for each lane. It has no derivative."""
         return frozen(draw(frozen(self.proposal), stream))
+
+    def propose_with_density(self, stream: Stream) -> tuple[Array, Array]:
+        """`propose`, and log g there. Some proposals know it from how they made the point."""
+        if hasattr(self.proposal, "_draw_with_density"):
+            return self.proposal._draw_with_density(stream)
+        x = self.propose(stream)
+        return x, self.log_proposal(x)
 
     def log_proposal(self, x: Array) -> Array:
         """log g at an array of points."""
@@ -117,15 +127,35 @@ def as_target(
     log_density: Any, support: Support | None, point: Any, real: np.dtype, default: Support
 ) -> Target:
     """A function or a distribution as a `Target`. A distribution brings its own support."""
-    ends = None if support is None else arguments.as_support(support, allow_point=not _is_real(point))
+    ends = (
+        None if support is None else arguments.as_support(support, allow_point=not _is_real(point))
+    )
     if is_distribution(log_density):
         law = widened(as_distribution(log_density))
         own = law.support
         if ends is not None:
             xp = arguments.numpy_for(ends, own)
-            own = xp.where(ends[0] >= own[0], ends[0], own[0]), xp.where(ends[1] <= own[1], ends[1], own[1])
+            own = (
+                xp.where(ends[0] >= own[0], ends[0], own[0]),
+                xp.where(ends[1] <= own[1], ends[1], own[1]),
+            )
         return Target.of(jax.tree_util.Partial(_one_point, law), own, point, real)
     return Target.of(log_density, default if ends is None else ends, point, real)
+
+
+@lenient
+def target_alone(log_density: Any, support: Support) -> Target:
+    """A continuous target with no proposal. Its points have the shape of the support's ends."""
+    shape = np.broadcast_shapes(*(end.shape for end in arguments.as_support(support)))
+    dtype = arguments.common_float(support)
+    if is_distribution(log_density):
+        log_density = as_distribution(log_density)
+        if log_density._discrete:
+            raise ValueError(f"log_density must be continuous, but {log_density} is discrete.")
+        shape = np.broadcast_shapes(shape, point_shape(log_density))
+        dtype = arguments.common_float(support, np.zeros((), log_density.dtype))
+    real = arguments.working_dtype(dtype)
+    return as_target(log_density, support, jax.ShapeDtypeStruct(shape, real), real, support)
 
 
 @lenient

@@ -94,7 +94,7 @@ class Transformed(Family):
         dtype = self._forward.output.dtype
         if jnp.issubdtype(dtype, jnp.floating):
             return self._real
-        return jax.dtypes.canonicalize_dtype(int) if dtype == bool else dtype
+        return jax.dtypes.canonicalize_dtype(int) if dtype == np.bool_ else dtype
 
     @property
     def _real(self) -> np.dtype:
@@ -116,6 +116,9 @@ class Transformed(Family):
         atoms = None if self._input_shape else self.base._atoms()
         return None if atoms is None else self._forward.over(atoms)
 
+    def _consistent(self) -> Array:
+        return jnp.all(self.base._valid()) if self._joint else self.base._valid()
+
     def _undo(self, method: str) -> Staged:
         if self._inverse is None:
             raise NotImplementedError(f"{method} needs the inverse. Pass inverse= to Transformed.")
@@ -135,7 +138,9 @@ class Transformed(Family):
         return second >= first
 
     def _sample(self, stream: Stream) -> Array:
-        return self._forward.over(draw(self.base, stream) if self._joint else self.base._draw(stream))
+        return self._forward.over(
+            draw(self.base, stream) if self._joint else self.base._draw(stream)
+        )
 
     def _pull_back(self, y: Array, method: str) -> tuple[Array, Array]:
         """The preimage of y, and whether there is one. For counts, the nearest whole number."""

@@ -92,7 +92,7 @@ class Truncated(Family):
         """The pair (a, b) such that the law is the base's on a < X <= b."""
         low, high = self.support
         if self._counts:
-            return jnp.asarray(low).astype(self.dtype) - 1, jnp.asarray(high).astype(self.dtype)
+            return floats.saturated(low, self.dtype) - 1, floats.saturated(high, self.dtype)
         return (floats.step(low, -1) if self._discrete else low), high
 
     def _log_mass(self, a: Array, b: Array) -> Array:
@@ -114,7 +114,8 @@ class Truncated(Family):
 
     def _consistent(self) -> Array:
         law = frozen(self)
-        return (law.low <= law.high) & (law._log_mass(*law._ends()) > -np.inf)
+        least = math.log(self.base._rarest) if self.base._rarest else -np.inf
+        return (law.low <= law.high) & (law._log_mass(*law._ends()) > least)
 
     def _log_prob(self, x: Array) -> Array:
         return self.base._near(self.low, self.high).log_prob(x) - self._log_mass(*self._ends())
@@ -140,7 +141,9 @@ class Truncated(Family):
     def _sample(self, stream: Stream) -> Array:
         law, (p, q) = frozen(self), variates.tails(stream, self._real)
         if self._discrete:
-            rare = jnp.asarray([_RAREST_DRAW, 1], p.dtype).reshape((2,) + (1,) * len(law.batch_shape))
+            rare = jnp.asarray([_RAREST_DRAW, 1], p.dtype).reshape(
+                (2,) + (1,) * len(law.batch_shape)
+            )
             return search_quantile(law, p, q, *law._quantile(rare, rare[::-1]))
         x, accurate = law._through_base(p, q)
         solved = loops.if_any(~accurate, lambda: solve_quantile(law, p, q, x))

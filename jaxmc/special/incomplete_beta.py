@@ -58,9 +58,7 @@ def logit_beta_slope(a: Array, b: Array, logit: Array) -> Array:
 
 
 def _by_best_method(a: Array, b: Array, use: Callable[[Callable[..., Tail]], Any]) -> Any:
-    return either(
-        jnp.minimum(a, b) < LARGE, lambda: use(_by_fraction), lambda: use(_by_quadrature)
-    )
+    return either(jnp.minimum(a, b) < LARGE, lambda: use(_by_fraction), lambda: use(_by_quadrature))
 
 
 def _by_fraction(a: Array, b: Array, point: Split, gap: Array) -> Tail:

@@ -53,9 +53,7 @@ def _by_series(a: Array, x: Array, log_x: Array, gap: Array, unroll: bool) -> Ta
 
     # Legendre's continued fraction for Q.
     steps = range(by_precision(x, 16, 64), 0, -1)
-    rest = recur(
-        lambda rest, k: k * (k - a) / ((2 * k + 1) - gap - rest), 0 * ones, steps, unroll
-    )
+    rest = recur(lambda rest, k: k * (k - a) / ((2 * k + 1) - gap - rest), 0 * ones, steps, unroll)
     width = jnp.where(upper, 1 / (1 - gap - rest), series / a)
     general = _from_width(a, x, log_x, gap, width, upper)
 

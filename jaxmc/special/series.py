@@ -53,6 +53,16 @@ def log_sum_exp(terms: Array, axis: int = 0) -> Array:
     return jnp.where(nothing.squeeze(axis), -np.inf, total)
 
 
+@jax.jit  # Interval evaluation knows this call by its name.
+def log_weighted_sum(logs: Array, weights: Array) -> Array:
+    """log(sum(weights * exp(logs))) along the first axis, differentiable at a zero weight too."""
+    top = jax.lax.stop_gradient(jnp.max(jnp.where(weights > 0, logs, -np.inf), axis=0))
+    usable = jnp.isfinite(top)
+    relative = jnp.where(usable, logs - jnp.where(usable, top, 0), 0)
+    relative = jnp.where(weights > 0, relative, jnp.minimum(relative, 80))  # Not 0 * inf.
+    return jnp.where(usable, jnp.log(jnp.sum(weights * jnp.exp(relative), axis=0)), 0) + top
+
+
 def log_or_minus_inf(x: Array) -> Array:
     """log(x), with a zero derivative at x = 0."""
     return jnp.where(x == 0, -np.inf, jnp.log(jnp.where(x == 0, 1, x)))

@@ -50,7 +50,9 @@ def quantile_slope(tail_at: Callable[[Array], Tail], parameter: Array) -> Array:
     return jnp.where(tail.upper, tail.width, -tail.width) * change.log_mass
 
 
-def tail_width(slope: Array, curvature: Array, bend: Callable[[Array], Array], unroll: bool) -> Array:
+def tail_width(
+    slope: Array, curvature: Array, bend: Callable[[Array], Array], unroll: bool
+) -> Array:
     """The integral of exp(-slope t - bend(t)) over t > 0, by Gauss-Legendre quadrature.
 
     `bend` is convex and starts as curvature t^2 / 2.

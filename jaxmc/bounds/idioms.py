@@ -1,0 +1,92 @@
+"""Recognise log-sum-exp in a jaxpr.
+
+Its usual form subtracts a maximum and adds it back. Intervals would take the two for unrelated
+values and give up on any wide box, although the function as a whole is monotone.
+"""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+
+from jaxmc.bounds import operations as ops
+from jaxmc.bounds.functions import FUNCTIONS
+from jaxmc.bounds.operations import Enclosure
+from jaxmc.special import series
+
+
+def enclose_call(body: Any, inputs: list[Any]) -> list[Enclosure] | None:
+    """The result of a call that is `jnp.logaddexp` or jaxmc's `log_weighted_sum`."""
+    name, _, source = getattr(body, "jaxpr", body).debug_info.func_src_info.partition(" at ")
+    if len(inputs) != 2:
+        return None
+    a, b = map(ops.lift, inputs)
+    if name == "logaddexp" and source.startswith(os.path.dirname(jax.__file__) + os.sep):
+        pair = ops.rearrange(lambda *terms: jnp.stack(jnp.broadcast_arrays(*terms)), a, b)
+        return [ops.log_sum_exp(pair, (0,))]
+    if name == "log_weighted_sum" and source.startswith(series.__file__):
+        return [_weighted(a, b, (0,))]
+    return None
+
+
+def enclose_shifted_sum(
+    eqn: core.JaxprEqn, made_by: dict[Any, core.JaxprEqn], read: Callable[[Any], Any]
+) -> Enclosure | None:
+    """The result of `log(abs(sum(exp(a - m) * b))) + m`, where `abs` and `b` are optional."""
+
+    def source(atom: Any, name: str) -> Any:
+        maker = None if isinstance(atom, core.Literal) else made_by.get(atom)
+        return maker if maker is not None and maker.primitive.name == name else None
+
+    def skip(atom: Any, *names: str) -> Any:
+        while maker := next(filter(None, (source(atom, name) for name in names)), None):
+            atom = maker.invars[0]
+        return atom
+
+    if eqn.primitive.name != "add":
+        return None
+    for total, offset in (eqn.invars, eqn.invars[::-1]):
+        log = source(total, "log")
+        summed = log and source(skip(log.invars[0], "abs", "broadcast_in_dim"), "reduce_sum")
+        product = summed and source(summed.invars[0], "mul")
+        exp = summed and source((product or summed).invars[0], "exp")
+        shifted = exp and source(exp.invars[0], "sub")
+        if not shifted or skip(shifted.invars[1], "broadcast_in_dim") is not skip(
+            offset, "broadcast_in_dim"
+        ):
+            continue
+        axes, full, shape = (
+            summed.params["axes"],
+            summed.invars[0].aval.shape,
+            shifted.invars[1].aval.shape,
+        )
+        kept = tuple(1 if axis in axes else size for axis, size in enumerate(full))
+        result: Any = eqn.outvars[0].aval
+        whole = skip(offset, "broadcast_in_dim").aval
+        aligned = whole.size == 1 or (
+            shape == kept
+            and whole.size == result.size
+            and result.shape in (kept, summed.outvars[0].aval.shape)
+        )
+        if not aligned or result.size != summed.outvars[0].aval.size:
+            continue
+        terms = ops.rearrange(
+            lambda x: jnp.broadcast_to(x, full), ops.lift(read(shifted.invars[0]))
+        )
+        if not product:
+            value = ops.log_sum_exp(terms, axes)
+        else:
+            weights = ops.lift(read(product.invars[1]))
+            plain = ops.add(*(ops.lift(read(atom)) for atom in eqn.invars))
+            plain = ops.rearrange(lambda x: x.reshape(summed.outvars[0].aval.shape), plain)  # noqa: B023
+            positive = ops.lift(jnp.all(weights.range.low >= 0))
+            value = ops.select(positive, plain, _weighted(terms, weights, axes))
+        return ops.rearrange(lambda x: x.reshape(result.shape), value)  # noqa: B023
+    return None
+
+
+def _weighted(logs: Enclosure, weights: Enclosure, axes: tuple[int, ...]) -> Enclosure:
+    return ops.log_sum_exp(ops.add(logs, ops.apply(FUNCTIONS["log"], weights)), axes)

@@ -1,0 +1,166 @@
+"""Intervals of floats, and arithmetic on them that rounds outward."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+ARITHMETIC_ULPS = 2.0  # Half a unit for the operation, and the rest for rounding the widening.
+
+
+class Interval(NamedTuple):
+    """Every value that is not NaN lies from `low` to `high`. Booleans have False < True."""
+
+    low: Array
+    high: Array
+
+
+def exactly(x: Any) -> Interval:
+    """The interval of one value."""
+    x = jnp.asarray(x)
+    return Interval(x, x)
+
+
+def everything(like: Array) -> Interval:
+    """All numbers."""
+    return Interval(jnp.full_like(like, -np.inf), jnp.full_like(like, np.inf))
+
+
+def outward(low: Array, high: Array, ulps: Any = ARITHMETIC_ULPS, absolute: Any = 0.0) -> Interval:
+    """Widen computed ends by `ulps` roundings of themselves and `absolute` roundings of 1."""
+    if not jnp.issubdtype(low.dtype, jnp.floating):
+        return Interval(low, high)
+    eps = float(jnp.finfo(low.dtype).eps)
+    grow, shrink = 1 + ulps * eps, 1 - ulps * eps
+    low, high = low * jnp.where(low < 0, grow, shrink), high * jnp.where(high > 0, grow, shrink)
+    if not isinstance(absolute, float) or absolute:
+        low, high = low - absolute * eps, high + absolute * eps
+    return Interval(
+        jnp.where(jnp.isnan(low), -np.inf, low), jnp.where(jnp.isnan(high), np.inf, high)
+    )
+
+
+def where(test: Array, a: Interval, b: Interval) -> Interval:
+    """One interval or the other."""
+    return Interval(jnp.where(test, a.low, b.low), jnp.where(test, a.high, b.high))
+
+
+def hull(a: Interval, b: Interval) -> Interval:
+    """The least interval that holds both."""
+    return Interval(jnp.minimum(a.low, b.low), jnp.maximum(a.high, b.high))
+
+
+def clip(a: Interval, low: float, high: float) -> Interval:
+    """The part within a domain or range."""
+    return Interval(jnp.clip(a.low, low, high), jnp.clip(a.high, low, high))
+
+
+def holds_zero(a: Interval) -> Array:
+    """Whether 0 is a possible value."""
+    return (a.low <= 0) & (a.high >= 0)
+
+
+def holds_infinity(a: Interval) -> Array:
+    """Whether an infinity is a possible value."""
+    return jnp.isinf(a.low) | jnp.isinf(a.high)
+
+
+def negate(a: Interval) -> Interval:
+    """-a."""
+    return Interval(-a.high, -a.low)
+
+
+def magnitude(a: Interval) -> Interval:
+    """|a|."""
+    return Interval(jnp.maximum(jnp.maximum(a.low, -a.high), 0), jnp.maximum(-a.low, a.high))
+
+
+def add(a: Interval, b: Interval) -> Interval:
+    """a + b."""
+    total = outward(a.low + b.low, a.high + b.high)
+    if not jnp.issubdtype(total.low.dtype, jnp.floating):
+        return total
+    # A term that is surely -inf makes the sum -inf or NaN, whatever the other may be.
+    sunk, risen = (a.high == -np.inf) | (b.high == -np.inf), (a.low == np.inf) | (b.low == np.inf)
+    return Interval(
+        jnp.where(risen & ~sunk, np.inf, total.low), jnp.where(sunk, -np.inf, total.high)
+    )
+
+
+def subtract(a: Interval, b: Interval) -> Interval:
+    """a - b."""
+    return add(a, negate(b))
+
+
+def multiply(a: Interval, b: Interval) -> Interval:
+    """a * b. Zero times an infinite end counts as zero, since the end is only a bound."""
+    ends = [
+        (x, y) for x in (a[:1] if a.low is a.high else a) for y in (b[:1] if b.low is b.high else b)
+    ]
+    products = [jnp.where((x == 0) | (y == 0), 0, x * y) for x, y in ends]
+    return outward(functools.reduce(jnp.minimum, products), functools.reduce(jnp.maximum, products))
+
+
+def scale(a: Interval, factor: float) -> Interval:
+    """a times a constant."""
+    return multiply(a, exactly(jnp.asarray(factor, a.low.dtype)))
+
+
+def shift(a: Interval, offset: float) -> Interval:
+    """a plus a constant."""
+    return add(a, exactly(jnp.asarray(offset, a.low.dtype)))
+
+
+def divide(a: Interval, b: Interval) -> Interval:
+    """a / b."""
+    # An end at zero is approached from inside the interval.
+    near = jnp.where(b.low == 0, 0.0, b.low), jnp.where(b.high == 0, -0.0, b.high)
+    quotients = [
+        jnp.where((x == 0) | (jnp.isinf(x) & jnp.isinf(y)), 0, x / y) for x in a for y in near
+    ]
+    low, high = functools.reduce(jnp.minimum, quotients), functools.reduce(jnp.maximum, quotients)
+    # XLA may multiply by a rounded reciprocal, which flushes to zero for the largest divisors.
+    huge = magnitude(b).high > 1 / jnp.finfo(low.dtype).tiny
+    most = magnitude(a).high * jnp.finfo(low.dtype).tiny
+    low = jnp.where(huge, jnp.minimum(low, jnp.where((a.low >= 0) & (b.low > 0), 0, -most)), low)
+    high = jnp.where(huge, jnp.maximum(high, most), high)
+    crosses = ((b.low < 0) & (b.high > 0)) | ((b.low == 0) & (b.high == 0))
+    return where(crosses, everything(low), outward(low, high, 2 * ARITHMETIC_ULPS))
+
+
+def reciprocal(a: Interval) -> Interval:
+    """1 / a."""
+    return divide(exactly(jnp.ones_like(a.low)), a)
+
+
+def integer_power(a: Interval, n: int) -> Interval:
+    """a^n."""
+    if n < 0:
+        return reciprocal(integer_power(a, -n))
+    a = a if n % 2 else magnitude(a)
+    return outward(lax.integer_pow(a.low, n), lax.integer_pow(a.high, n), n + 1.0)
+
+
+def rising(fn: Callable[[Array], Array], a: Interval, ulps: Any, absolute: float = 0.0) -> Interval:
+    """An increasing function."""
+    return outward(fn(a.low), fn(a.high), ulps, absolute)
+
+
+def total(a: Interval, axes: Sequence[int]) -> Interval:
+    """The sum over some axes. Adding in pairs keeps the rounding to log2(n) steps."""
+    front = range(len(axes))
+    count = math.prod(a.low.shape[axis] for axis in axes)
+    a = Interval(*(jnp.moveaxis(end, axes, front) for end in a))
+    a = Interval(*(end.reshape((count, *end.shape[len(axes) :])) for end in a))
+    if count == 0:
+        return exactly(jnp.sum(a.low, axis=0))
+    while count > 1:
+        if count % 2:
+            a = Interval(*(jnp.concatenate([end, jnp.zeros_like(end[:1])]) for end in a))
+        count = (count + 1) // 2
+        a = add(Interval(*(end[:count] for end in a)), Interval(*(end[count:] for end in a)))
+    return Interval(a.low[0], a.high[0])

@@ -1,0 +1,259 @@
+"""Operations on enclosures: a value's range over a box, with the range of its derivative."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.bounds import functions
+from jaxmc.bounds import interval as iv
+from jaxmc.bounds.functions import Function
+from jaxmc.bounds.interval import Interval
+
+
+class Enclosure(NamedTuple):
+    """What is known of an array as the point ranges over a box.
+
+    Attributes:
+        range: Holds its values.
+        slope: Holds its derivative along one direction, and is infinite where it may jump.
+            None stands for zero.
+        nan: Where it may be NaN.
+    """
+
+    range: Interval
+    slope: Interval | None
+    nan: Array
+
+
+def lift(value: Any) -> Enclosure:
+    """An enclosure, or an array that does not depend on the point."""
+    if isinstance(value, Enclosure):
+        return value
+    value = jnp.asarray(value)
+    return Enclosure(iv.exactly(value), None, jnp.isnan(value))
+
+
+def slope_of(a: Enclosure) -> Interval:
+    """The slope, with zeros written out."""
+    return a.slope or iv.exactly(jnp.zeros_like(a.range.low))
+
+
+def _result(
+    range: Interval, nan: Array, *terms: tuple[Enclosure, Callable[[], Interval]]
+) -> Enclosure:
+    """The chain rule, from each argument and the partial derivative in it."""
+    slopes = [iv.multiply(partial(), a.slope) for a, partial in terms if a.slope]
+    return _shaped(range, functools.reduce(iv.add, slopes) if slopes else None, nan)
+
+
+def _shaped(range: Interval, slope: Interval | None, nan: Array) -> Enclosure:
+    return jax.tree.map(
+        lambda x: jnp.broadcast_to(x, range.low.shape), Enclosure(range, slope, nan)
+    )
+
+
+def apply(function: Function, a: Enclosure) -> Enclosure:
+    """A function of one argument."""
+    first, last = function.domain
+    inside = a.range if function.domain == (-np.inf, np.inf) else iv.clip(a.range, first, last)
+    value = function.range(inside)
+    nan = a.nan | (a.range.low < first) | (a.range.high > last)
+    return _result(value, nan, (a, lambda: function.slope(inside, value)))
+
+
+def negate(a: Enclosure) -> Enclosure:
+    """-a."""
+    return Enclosure(iv.negate(a.range), a.slope and iv.negate(a.slope), a.nan)
+
+
+def add(a: Enclosure, b: Enclosure) -> Enclosure:
+    """a + b."""
+    (a_low, a_high), (b_low, b_high) = a.range, b.range
+    clash = ((a_high == np.inf) & (b_low == -np.inf)) | ((a_low == -np.inf) & (b_high == np.inf))
+    slope = iv.add(a.slope, b.slope) if a.slope and b.slope else a.slope or b.slope
+    return _shaped(iv.add(a.range, b.range), slope, a.nan | b.nan | clash)
+
+
+def multiply(a: Enclosure, b: Enclosure) -> Enclosure:
+    """a * b."""
+    if a is b:
+        return integer_power(a, 2)
+    x, y = a.range, b.range
+    clash = (iv.holds_zero(x) & iv.holds_infinity(y)) | (iv.holds_infinity(x) & iv.holds_zero(y))
+    return _result(iv.multiply(x, y), a.nan | b.nan | clash, (a, lambda: y), (b, lambda: x))
+
+
+def divide(a: Enclosure, b: Enclosure) -> Enclosure:
+    """a / b."""
+    x, y = a.range, b.range
+    clash = (iv.holds_zero(x) & iv.holds_zero(y)) | (iv.holds_infinity(x) & iv.holds_infinity(y))
+    value = iv.divide(x, y)
+    return _result(
+        value,
+        a.nan | b.nan | clash,
+        (a, lambda: iv.reciprocal(y)),
+        (b, lambda: iv.negate(iv.divide(value, y))),
+    )
+
+
+def integer_power(a: Enclosure, n: int) -> Enclosure:
+    """a^n."""
+    if n == 0:
+        return lift(jnp.ones_like(a.range.low))
+
+    def partial() -> Interval:
+        slope = iv.scale(iv.integer_power(a.range, n - 1), n)
+        return iv.where((n < 0) & iv.holds_zero(a.range), iv.everything(slope.low), slope)
+
+    return _result(iv.integer_power(a.range, n), a.nan, (a, partial))
+
+
+def power(a: Enclosure, b: Enclosure) -> Enclosure:
+    """a^b. A negative base needs a fixed whole exponent."""
+    x, y = a.range, Interval(*(end.astype(a.range.low.dtype) for end in b.range))
+    whole = (y.low == y.high) & (y.low == jnp.floor(y.low))
+
+    def raised(y: Interval, odd: Array) -> Interval:
+        def of_positive(x: Interval) -> Interval:
+            return functions.exp(iv.multiply(y, functions.log(x)))
+
+        right, left = of_positive(x), of_positive(iv.negate(x))
+        left = iv.where(odd, iv.negate(left), left)
+        both = iv.where(x.high < 0, left, iv.hull(left, right))
+        # With a varying exponent, a negative base still has a value at each whole one.
+        stray = iv.where(y.low == y.high, right, iv.everything(right.low))
+        return iv.where(x.low >= 0, right, iv.where(whole, both, stray))
+
+    odd = y.low % 2 == 1
+    value = raised(y, odd)
+
+    def in_base() -> Interval:
+        lowered = iv.where(whole, iv.exactly(y.low - 1), iv.shift(y, -1))
+        slope = iv.multiply(y, raised(lowered, ~odd))
+        return iv.where((y.low < 0) & iv.holds_zero(x), iv.everything(slope.low), slope)
+
+    nan = a.nan | b.nan | ((x.low < 0) & ~whole)
+    return _result(value, nan, (a, in_base), (b, lambda: iv.multiply(value, functions.log(x))))
+
+
+def maximum(a: Enclosure, b: Enclosure) -> Enclosure:
+    """max(a, b)."""
+    x, y = a.range, b.range
+    value = Interval(jnp.maximum(x.low, y.low), jnp.maximum(x.high, y.high))
+    p, q = slope_of(a), slope_of(b)
+    slope = iv.where(x.low >= y.high, p, iv.where(y.low >= x.high, q, iv.hull(p, q)))
+    return _shaped(value, slope if a.slope or b.slope else None, a.nan | b.nan)
+
+
+def minimum(a: Enclosure, b: Enclosure) -> Enclosure:
+    """min(a, b)."""
+    return negate(maximum(negate(a), negate(b)))
+
+
+def truth(surely: Array, possibly: Array) -> Enclosure:
+    """A Boolean that is true for sure, or only possibly."""
+    surely, possibly = jnp.broadcast_arrays(surely, possibly)
+    return Enclosure(Interval(surely, possibly), None, jnp.zeros_like(surely))
+
+
+def logical_not(a: Enclosure) -> Enclosure:
+    """not a."""
+    return truth(~a.range.high, ~a.range.low)
+
+
+def less(a: Enclosure, b: Enclosure, order: Callable[[Array, Array], Array]) -> Enclosure:
+    """a < b or a <= b, which is false for NaN."""
+    surely = order(a.range.high, b.range.low) & ~a.nan & ~b.nan
+    return truth(surely, order(a.range.low, b.range.high))
+
+
+def equal(a: Enclosure, b: Enclosure) -> Enclosure:
+    """a == b."""
+    if a is b:
+        return truth(~a.nan, jnp.ones_like(a.nan))
+    (sure_1, may_1), (sure_2, may_2) = (
+        less(a, b, jnp.less_equal).range,
+        less(b, a, jnp.less_equal).range,
+    )
+    return truth(sure_1 & sure_2, may_1 & may_2)
+
+
+def select(which: Enclosure, *cases: Enclosure) -> Enclosure:
+    """The case that `which` numbers; the hull of several where it is undecided."""
+    first, last = (end.astype(jnp.int32) for end in which.range)
+    value, slope, nan = cases[0].range, slope_of(cases[0]), cases[0].nan
+    # A case that is NaN throughout has no values to add.
+    for number, case in enumerate(cases[1:], start=1):
+        only, also = first >= number, last >= number
+        empty, was_empty = jnp.isnan(case.range.low), jnp.isnan(value.low)
+        merged = iv.where(also & ~empty, iv.hull(value, case.range), value)
+        value = iv.where(only | (also & was_empty), case.range, merged)
+        slope = iv.where(only, slope_of(case), slope)
+        nan = jnp.where(only, case.nan, nan | (also & case.nan))
+    if not jnp.issubdtype(value.low.dtype, jnp.floating):
+        return _shaped(value, None, nan)
+    value = iv.where(jnp.isnan(value.low), iv.exactly(jnp.full_like(value.low, -np.inf)), value)
+    return _shaped(value, iv.where(first == last, slope, iv.everything(value.low)), nan)
+
+
+def total(a: Enclosure, axes: Sequence[int]) -> Enclosure:
+    """The sum over some axes."""
+    axes = tuple(axes)
+    clash = jnp.any(a.range.high == np.inf, axes) & jnp.any(a.range.low == -np.inf, axes)
+    slope = a.slope and iv.total(a.slope, axes)
+    return Enclosure(iv.total(a.range, axes), slope, jnp.any(a.nan, axes) | clash)
+
+
+def largest(a: Enclosure, axes: Sequence[int]) -> Enclosure:
+    """The maximum over some axes."""
+    axes, (low, high) = tuple(axes), a.range
+    may_win = high >= jnp.max(low, axes, keepdims=True)
+    slope = a.slope and Interval(
+        jnp.min(jnp.where(may_win, a.slope.low, np.inf), axes),
+        jnp.max(jnp.where(may_win, a.slope.high, -np.inf), axes),
+    )
+    return Enclosure(Interval(jnp.max(low, axes), jnp.max(high, axes)), slope, jnp.any(a.nan, axes))
+
+
+def log_sum_exp(a: Enclosure, axes: Sequence[int]) -> Enclosure:
+    """log(sum(exp(a))) over some axes. It increases in each term, so its range is exact."""
+    axes = tuple(axes)
+
+    def at(end: Array) -> Interval:
+        top = jnp.max(end, axes, keepdims=True)
+        offset = iv.exactly(jnp.where(jnp.isfinite(top), top, 0))
+        terms = functions.exp(iv.subtract(iv.exactly(end), offset))
+        offset = iv.exactly(offset.low.squeeze(axes))
+        return iv.add(functions.log(iv.total(terms, axes)), offset)
+
+    value = Interval(at(a.range.low).low, at(a.range.high).high)
+    slope = None
+    if a.slope:
+        whole = Interval(*(jnp.expand_dims(end, axes) for end in value))
+        shares = iv.clip(functions.exp(iv.subtract(a.range, whole)), 0, 1)
+        slope = iv.total(iv.multiply(shares, a.slope), axes)
+        # The shares sum to 1, so the slope also lies among those of the terms that count.
+        counts = shares.high > 0
+        lowest = jnp.min(jnp.where(counts, a.slope.low, np.inf), axes)
+        highest = jnp.max(jnp.where(counts, a.slope.high, -np.inf), axes)
+        tighter = Interval(jnp.maximum(slope.low, lowest), jnp.minimum(slope.high, highest))
+        slope = iv.where(tighter.low <= tighter.high, tighter, slope)
+    return Enclosure(value, slope, jnp.any(a.nan, axes))
+
+
+def rearrange(fn: Callable[..., Any], *parts: Enclosure) -> Any:
+    """An operation that only moves entries about."""
+    low, high = (fn(*(part.range[end] for part in parts)) for end in (0, 1))
+    nan = fn(*(part.nan for part in parts))
+    slopes = [fn(*(slope_of(part)[end] for part in parts)) for end in (0, 1)]
+    sloped = any(part.slope for part in parts)
+
+    def join(low: Array, high: Array, nan: Array, *slope: Array) -> Enclosure:
+        return Enclosure(Interval(low, high), Interval(*slope) if sloped else None, nan)
+
+    return jax.tree.map(join, low, high, nan, *slopes)

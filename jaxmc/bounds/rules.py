@@ -1,0 +1,247 @@
+"""How each JAX primitive acts on enclosures."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from jaxmc.bounds import interval as iv
+from jaxmc.bounds import operations as ops
+from jaxmc.bounds.functions import FUNCTIONS
+from jaxmc.bounds.interval import Interval
+from jaxmc.bounds.operations import Enclosure
+
+
+class UnsupportedOperationError(NotImplementedError):
+    """The function uses an operation that has no interval rule."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(
+            f"The log-density cannot be bounded: it applies `{name}` to the point, and interval "
+            "arithmetic does not cover that operation. Write it with other operations, or use "
+            "find_envelope without prove=True."
+        )
+
+
+_MOVES = frozenset(
+    [
+        "broadcast_in_dim",
+        "reshape",
+        "squeeze",
+        "expand_dims",
+        "transpose",
+        "slice",
+        "rev",
+        "concatenate",
+        "pad",
+        "split",
+        "stack",
+        "unstack",
+        "tile",
+    ]
+)
+_INDEXED = {
+    "gather": (1,),
+    "dynamic_slice": range(1, 64),
+    "dynamic_update_slice": range(2, 64),
+    "scatter": (1,),
+}
+_IDENTITIES = frozenset(("stop_gradient", "copy", "copy_p", "pvary", "name", "sharding_constraint"))
+_ON_INTEGERS = frozenset(("add", "sub", "neg", "reduce_sum", "max", "min", "clamp"))
+
+
+def _logical(fn: Callable[..., Any]) -> Callable[..., Enclosure]:
+    return lambda *parts: ops.truth(*(fn(*(part.range[end] for part in parts)) for end in (0, 1)))
+
+
+def _is_finite(a: Enclosure) -> Enclosure:
+    low, high = a.range
+    return ops.truth(~iv.holds_infinity(a.range) & ~a.nan, (low < np.inf) & (high > -np.inf))
+
+
+def _periodic(name: str, a: Enclosure) -> Enclosure:
+    result = ops.apply(FUNCTIONS[name], a)
+    return result._replace(nan=result.nan | iv.holds_infinity(a.range))
+
+
+def _remainder(a: Enclosure, b: Enclosure) -> Enclosure:
+    quotient = ops.divide(a, b)
+    whole = ops.multiply(
+        ops.apply(FUNCTIONS["sign"], quotient),
+        ops.apply(FUNCTIONS["floor"], ops.apply(FUNCTIONS["abs"], quotient)),
+    )
+    result, size = ops.add(a, ops.negate(ops.multiply(whole, b))), iv.magnitude(b.range).high
+    low = jnp.maximum(result.range.low, jnp.where(a.range.low >= 0, 0, -size))
+    high = jnp.minimum(result.range.high, jnp.where(a.range.high <= 0, 0, size))
+    return result._replace(range=Interval(low, high), nan=result.nan | iv.holds_infinity(a.range))
+
+
+def _angle(y: Enclosure, x: Enclosure) -> Enclosure:
+    """atan2, as an arctangent in whichever half-plane holds the whole box."""
+
+    def constant(value: float) -> Enclosure:
+        zeros = jnp.zeros_like(y.range.low + x.range.low)
+        return Enclosure(iv.outward(zeros + value, zeros + value), None, y.nan | x.nan)
+
+    turn = ops.negate(ops.apply(FUNCTIONS["atan"], ops.divide(x, y)))
+    circle = constant(np.pi)
+    cases = (
+        Enclosure(
+            iv.hull(circle.range, iv.negate(circle.range)),
+            iv.everything(circle.range.low),
+            circle.nan,
+        ),
+        ops.apply(FUNCTIONS["atan"], ops.divide(y, x)),
+        ops.add(constant(np.pi / 2), turn),
+        ops.add(constant(-np.pi / 2), turn),
+    )
+    which = jnp.select(
+        jnp.broadcast_arrays(x.range.low > 0, y.range.low > 0, y.range.high < 0), [1, 2, 3]
+    )
+    return ops.select(ops.lift(which), *cases)
+
+
+_PLAIN: dict[str, Callable[..., Enclosure]] = {
+    **{name: functools.partial(ops.apply, function) for name, function in FUNCTIONS.items()},
+    **{name: functools.partial(_periodic, name) for name in ("sin", "cos", "tan")},
+    "neg": ops.negate,
+    "add": ops.add,
+    "add_any": ops.add,
+    "sub": lambda a, b: ops.add(a, ops.negate(b)),
+    "mul": ops.multiply,
+    "div": ops.divide,
+    "rem": _remainder,
+    "pow": ops.power,
+    "atan2": _angle,
+    "one_minus_square": lambda a: ops.add(
+        ops.lift(jnp.ones_like(a.range.low)), ops.negate(ops.multiply(a, a))
+    ),
+    "max": ops.maximum,
+    "min": ops.minimum,
+    "clamp": lambda low, a, high: ops.minimum(ops.maximum(a, low), high),
+    "lt": lambda a, b: ops.less(a, b, jnp.less),
+    "le": lambda a, b: ops.less(a, b, jnp.less_equal),
+    "gt": lambda a, b: ops.less(b, a, jnp.less),
+    "ge": lambda a, b: ops.less(b, a, jnp.less_equal),
+    "eq": ops.equal,
+    "ne": lambda a, b: ops.logical_not(ops.equal(a, b)),
+    "is_finite": _is_finite,
+    "not": ops.logical_not,
+    "and": _logical(jnp.logical_and),
+    "or": _logical(jnp.logical_or),
+    "xor": lambda a, b: ops.logical_not(ops.equal(a, b)),
+    "select_n": ops.select,
+}
+
+
+def _convert(a: Enclosure, new_dtype: Any, **_: Any) -> Enclosure:
+    was_real = jnp.issubdtype(a.range.low.dtype, jnp.floating)
+    if new_dtype == jnp.bool_:
+        return ops.logical_not(ops.equal(a, ops.lift(jnp.zeros_like(a.range.low))))
+    if was_real and not jnp.issubdtype(new_dtype, jnp.floating):
+        raise UnsupportedOperationError(f"convert_element_type to {new_dtype}")
+    if a.range.low.dtype == new_dtype:
+        return a
+
+    def recast(ends: Interval) -> Interval:
+        low, high = (end.astype(new_dtype) for end in ends)
+        return iv.outward(low, high) if was_real else Interval(low, high)
+
+    value, slope = recast(a.range), a.slope and recast(a.slope)
+    if not was_real and jnp.issubdtype(new_dtype, jnp.floating):
+        slope = iv.where(
+            value.low == value.high, iv.exactly(0 * value.low), iv.everything(value.low)
+        )
+    return Enclosure(value, slope, a.nan)
+
+
+def _dot(a: Enclosure, b: Enclosure, dimension_numbers: Any, **_: Any) -> Enclosure:
+    contracted, batch = dimension_numbers
+
+    def aligned(x: Any, side: int) -> Any:
+        """Axes in the order: batch, free on the left, free on the right, contracted."""
+        free = [i for i in range(x.ndim) if i not in (*batch[side], *contracted[side])]
+        other = (a, b)[1 - side].nan.ndim - len(batch[side]) - len(contracted[side])
+        start = len(batch[side]) + (len(free) if side == 0 else 0)
+        x = jnp.transpose(x, (*batch[side], *free, *contracted[side]))
+        return jnp.expand_dims(x, range(start, start + other))
+
+    left = ops.rearrange(lambda x: aligned(x, 0), a)
+    itself = a is b and contracted[0] == contracted[1] and a.nan.ndim == len(contracted[0])
+    product = ops.multiply(left, left if itself else ops.rearrange(lambda x: aligned(x, 1), b))
+    return ops.total(product, range(product.nan.ndim - len(contracted[0]), product.nan.ndim))
+
+
+def _product(a: Enclosure, axes: tuple[int, ...], **_: Any) -> Enclosure:
+    def factors(x: Any) -> list[Any]:
+        x = jnp.moveaxis(x, axes, range(len(axes)))
+        return list(x.reshape(-1, *x.shape[len(axes) :]))
+
+    return functools.reduce(ops.multiply, ops.rearrange(factors, a))
+
+
+def _running_total(a: Enclosure, axis: int, reverse: bool) -> Enclosure:
+    size = a.nan.shape[axis]
+    included = np.tri(size, dtype=bool).T if reverse else np.tri(size, dtype=bool)
+
+    def spread(x: Any) -> Any:
+        return jnp.where(included, jnp.moveaxis(x, axis, -1)[..., None, :], jnp.zeros((), x.dtype))
+
+    totals = ops.total(ops.rearrange(spread, a), (a.nan.ndim,))
+    return ops.rearrange(lambda x: jnp.moveaxis(x, -1, axis), totals)
+
+
+_WITH_PARAMETERS: dict[str, Callable[..., Enclosure]] = {
+    "integer_pow": lambda a, y: ops.integer_power(a, y),
+    "convert_element_type": _convert,
+    "dot_general": _dot,
+    "cumsum": _running_total,
+    "reduce_prod": _product,
+    "reduce_sum": lambda a, axes, **_: ops.total(a, axes),
+    "reduce_max": lambda a, axes, **_: ops.largest(a, axes),
+    "reduce_min": lambda a, axes, **_: ops.negate(ops.largest(ops.negate(a), axes)),
+    "reduce_and": lambda a, axes, **_: _logical(lambda x: jnp.all(x, axes))(a),
+    "reduce_or": lambda a, axes, **_: _logical(lambda x: jnp.any(x, axes))(a),
+}
+
+
+def _solve_triangle(eqn: core.JaxprEqn, matrix: Any, b: Enclosure) -> Enclosure:
+    """A fixed triangular solve is a product with the inverse."""
+    identity = jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
+    inverse, rank = ops.lift(eqn.primitive.bind(matrix, identity, **eqn.params)), matrix.ndim
+    numbers = (((rank - 1,), (rank - 2,)), (tuple(range(rank - 2)),) * 2)
+    return _dot(inverse, b, numbers) if eqn.params["left_side"] else _dot(b, inverse, numbers)
+
+
+def enclose_primitive(eqn: core.JaxprEqn, inputs: list[Any]) -> Any:
+    """The outputs of an equation, some of whose inputs are enclosures."""
+    name, params = eqn.primitive.name, eqn.params
+    varying = [isinstance(value, Enclosure) for value in inputs]
+    if name in _IDENTITIES:
+        return inputs[0]
+    if name == "triangular_solve" and not varying[0]:
+        return _solve_triangle(eqn, *inputs)
+    if name in _MOVES or name in _INDEXED:
+        indices = [i for i in _INDEXED.get(name, ()) if i < len(inputs)]
+        if any(varying[i] for i in indices):
+            raise UnsupportedOperationError(f"{name} at a varying index")
+        data = [i for i in range(len(inputs)) if i not in indices]
+
+        def move(*arrays: Any) -> Any:
+            moved = dict(zip(data, arrays, strict=True))
+            settings = {**params, "fill_value": None} if "fill_value" in params else params
+            return eqn.primitive.bind(*(moved.get(i, x) for i, x in enumerate(inputs)), **settings)
+
+        return ops.rearrange(move, *(ops.lift(inputs[i]) for i in data))
+    # Only counts of Booleans can be integers here, and sums of those cannot overflow.
+    integral = jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.integer)  # type: ignore[attr-defined]
+    if integral and name not in _ON_INTEGERS | {"convert_element_type", "select_n"}:
+        raise UnsupportedOperationError(f"{name} on integers")
+    if name in _PLAIN:
+        return _PLAIN[name](*map(ops.lift, inputs))
+    if name in _WITH_PARAMETERS:
+        return _WITH_PARAMETERS[name](*map(ops.lift, inputs), **params)
+    raise UnsupportedOperationError(name)

@@ -1,0 +1,90 @@
+"""The mean and spread of many values, in a form that merges without drift or overflow."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.core import arguments, doubled
+from jaxmc.core.doubled import Doubled
+from jaxmc.core.gradients import frozen
+
+
+class Summary(NamedTuple):
+    """A summary of values along their first axis.
+
+    Attributes:
+        count: How many there are. It is doubled, since float32 stops counting at 2^24.
+        norm: The root of the sum of squared deviations, which overflows only if they do.
+        peak: The largest deviation within any one batch.
+    """
+
+    count: Doubled
+    mean: Doubled
+    norm: Array
+    peak: Array
+
+    @staticmethod
+    def of(values: Array, used: Array | None = None) -> "Summary":
+        """Summarise `values`, or those for which `used` holds."""
+        dtype = arguments.working_dtype(values.dtype)
+        values = values.astype(dtype)
+        if used is None:
+            count = jnp.asarray(values.shape[0], dtype)
+        else:
+            count = jnp.sum(used, dtype=dtype)
+            used = used.reshape((-1,) + (1,) * (values.ndim - 1))
+
+        def only_used(x: Array) -> Array:
+            return x if used is None else jnp.where(used, x, 0)
+
+        share = 1 / jnp.maximum(count, 1)
+        rough = frozen(jnp.sum(only_used(values * share), axis=0))
+        centre = jnp.where(jnp.isfinite(rough), rough, 0)
+        deviations = only_used(values - centre)
+        peak = frozen(jnp.max(jnp.abs(deviations), axis=0))
+        unit = jnp.where((peak > 0) & (peak < np.inf), peak, 1)
+        # A second pass corrects the rounding of the first.
+        shift = jnp.sum(deviations / unit, axis=0) * share
+        squares = jnp.sum((deviations / unit) ** 2, axis=0) - count * shift**2
+        mean = _finite_or(doubled.two_sum(centre, shift * unit), rough)
+        return Summary(doubled.exact(count), mean, unit * _root(squares), peak)
+
+    def merge(self, other: "Summary") -> "Summary":
+        """The summary of both sets together (Chan, Golub and LeVeque, 1979)."""
+        count = doubled.add(self.count, other.count)
+        weight = other.count.high / jnp.maximum(count.high, 1)
+        change = doubled.subtract(other.mean, self.mean)
+        mean = doubled.add(self.mean, Doubled(weight * change.high, weight * change.low))
+        parts = jnp.stack([self.norm, other.norm, change.high * jnp.sqrt(self.count.high * weight)])
+        unit = frozen(jnp.max(jnp.abs(parts), axis=0))
+        norm = unit * _root(jnp.sum((parts / jnp.where(unit > 0, unit, 1)) ** 2, axis=0))
+        mean = _finite_or(mean, self.mean.high + other.mean.high)
+        return Summary(count, mean, norm, jnp.maximum(self.peak, other.peak))
+
+    @property
+    def std_error(self) -> Array:
+        """The standard error of the mean of independent values; NaN for fewer than two."""
+        n = self.count.high
+        return jnp.where(n > 1, self.norm / jnp.sqrt(n) / jnp.sqrt(jnp.maximum(n - 1, 1)), np.nan)
+
+    @property
+    def reliable(self) -> Array:
+        """False if one value carries too much of the variance: a rare event or a heavy tail."""
+        allowed = jnp.maximum(_DOMINANT_SHARE, _DOMINANT_COUNT / self.count.high)
+        return (self.peak <= jnp.sqrt(allowed) * self.norm) & jnp.isfinite(self.std_error)
+
+
+# A light-tailed value rarely carries this share of the variance, or this many fair shares.
+_DOMINANT_SHARE, _DOMINANT_COUNT = 0.05, 200.0
+
+
+def _root(x: Array) -> Array:
+    """sqrt, with rounding below zero ignored and a zero derivative at zero."""
+    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
+
+
+def _finite_or(precise: Doubled, plain: Array) -> Doubled:
+    finite = jnp.isfinite(precise.high)
+    return Doubled(jnp.where(finite, precise.high, plain), jnp.where(finite, precise.low, 0))

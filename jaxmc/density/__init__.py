@@ -1,0 +1,1 @@
+"""Numerical inversion of one-dimensional densities. `jaxmc` exports the public name."""

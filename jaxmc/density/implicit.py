@@ -1,0 +1,48 @@
+"""Implicit derivatives for exact draws from a scalar density, however they were made.
+
+A draw x moves so as to keep F(x) fixed. F comes from a table, which is built inside the
+derivative rule: nobody pays for it who takes no derivative. If the table fails, the derivative
+is NaN.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.core.compiled import lenient
+from jaxmc.core.gradients import frozen, jvp_of_perturbed
+from jaxmc.core.target import Target
+from jaxmc.density.build import default_slots, default_tolerance
+from jaxmc.density.law import Tabulated, tabulate
+
+_LOOSER = 30.0  # A derivative needs less accuracy than a table that is drawn from.
+
+
+def _attach(derive: Callable[[Tabulated, Array], Array]) -> Callable[[Target, Array], Array]:
+    """A function (target, value) -> value, with the derivative of `derive(law, value)`."""
+
+    @jax.custom_jvp
+    def attached(target: Target, value: Array) -> Array:
+        return value
+
+    @lenient
+    def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        target, value = primals
+        real = target.real
+        tolerance = jnp.asarray(_LOOSER * default_tolerance(real), real)
+        law = tabulate(frozen(target), jnp.zeros(0, real), tolerance, default_slots(real, 0))[0]
+        exact = frozen(value).astype(real)
+        _, dot = jvp_of_perturbed(
+            lambda t: derive(law._replace(_target=t), exact), target, tangents[0]
+        )
+        return attached(*primals), dot.astype(value.dtype)
+
+    attached.defjvp(rule, symbolic_zeros=True)
+    return attached
+
+
+with_density_derivative = _attach(Tabulated.as_draws)
+with_normalizer_derivative = _attach(lambda law, _: law.log_normalizer)

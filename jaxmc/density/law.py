@@ -1,0 +1,203 @@
+"""`from_density`: a full distribution from a one-dimensional log-density."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmc.core import arguments, variates
+from jaxmc.core.arguments import Shape, Support
+from jaxmc.core.compiled import compiled, is_traced
+from jaxmc.core.gradients import frozen, nan_gradient_if
+from jaxmc.core.printing import describe
+from jaxmc.core.status import Report, Status, enforce, unless_failed
+from jaxmc.core.stream import Stream
+from jaxmc.core.target import Target
+from jaxmc.density import table as tables
+from jaxmc.density.build import build_table, default_slots, default_tolerance, explain
+from jaxmc.density.panels import rays_of, rule_for
+from jaxmc.density.rays import INTEGRABLE
+from jaxmc.distributions.alias import build_alias_table, index_from_table
+from jaxmc.distributions.family import Family
+from jaxmc.distributions.inverting import with_implicit_derivative
+from jaxmc.distributions.problem import target_alone
+
+
+class Tabulated(Family):
+    """The law that `from_density` returns. One that comes out of `jax.vmap` is a batch.
+
+    Attributes:
+        u_error: The measured bound on |u - F(quantile(u))|.
+        status: A `Status`.
+    """
+
+    _rarest = 1e-11
+
+    def __init__(
+        self, target: Target, points: Array, table: tables.Table, u_error: Array, status: Array
+    ) -> None:
+        self._target, self._points, self._table = target, points, table
+        self.u_error, self.status = u_error, status
+        self._alias = build_alias_table(table.masses.mass)
+
+    @property
+    def support(self) -> Support:
+        """The support that was given."""
+        return self._target.low, self._target.high
+
+    @property
+    def batch_shape(self) -> Shape:
+        """Empty, unless `jax.vmap` has added axes."""
+        return np.shape(self.status)
+
+    @property
+    def log_normalizer(self) -> Array:
+        """The log of the integral of `exp(log_density)` over the support."""
+        return _log_normalizer(self)
+
+    @property
+    def _real(self) -> np.dtype:
+        return self._target.real
+
+    def _consistent(self) -> Array:
+        return jnp.asarray(self.status == Status.OK.value)
+
+    def _masses(self) -> tables.Masses:
+        return tables.live_masses(self._target, self._points, self._table)
+
+    def _each(self, fn: Callable[..., Any], *arrays: Array) -> Any:
+        """Apply `fn(law, *arrays)` to each law of the batch, whose axes come last in arrays."""
+        shape = np.broadcast_shapes(self.batch_shape, *(array.shape for array in arrays))
+        if shape[len(shape) - len(self.batch_shape) :] != self.batch_shape:
+            raise ValueError(f"A batch of shape {self.batch_shape} cannot be broadcast to {shape}.")
+        for inner in range(len(self.batch_shape)):
+            fn = jax.vmap(fn, (0, *[-1 - inner] * len(arrays)), -1 - inner)
+        return fn(self, *(jnp.broadcast_to(array, shape) for array in arrays))
+
+    def _sample(self, stream: Stream) -> Array:
+        # A draw need not be monotone in one uniform, so an alias table replaces the search.
+        for_panel, for_share = stream.split()
+        cell, coin = variates.index_and_uniform(for_panel, self._alias[0].shape[-1], self._real)
+
+        def draw(law: Tabulated, cell: Array, coin: Array, share: Array) -> Array:
+            return tables.point_in(law._table, index_from_table(cell, coin, *law._alias), share)
+
+        x = frozen(self)._each(draw, cell, coin, variates.uniform(for_share, self._real))
+        return self.as_draws(x)
+
+    def as_draws(self, x: Array) -> Array:
+        """Give draws their implicit derivative. Mass that crosses a gap makes that biased."""
+        return nan_gradient_if(
+            self._table.has_gap | ~self._consistent(), with_implicit_derivative(self, x)
+        )
+
+    def _log_prob(self, x: Array) -> Array:
+        log_f = self._each(
+            lambda law, x: law._target.unconfined(x) - law._masses().log_normalizer, x
+        )
+        return jnp.where(jnp.isnan(log_f), -np.inf, log_f)  # Overflow, far from the mass.
+
+    def _cdf_sf(self, x: Array) -> tuple[Array, Array]:
+        return self._each(lambda law, x: tables.tails(law._table.panels, law._masses(), x), x)
+
+    def _quantile(self, p: Array, q: Array) -> Array:
+        x = frozen(self)._each(lambda law, p, q: tables.quantile(law._table, p, q), *frozen((p, q)))
+        return with_implicit_derivative(self, x, p)
+
+    def _moments(self) -> tuple[Array, Array]:
+        table, masses = frozen(self._table), self._masses()
+        rays, sampled = tables.resample(self._target, self._points, table)
+        weights = rule_for(self._real).to_integrals[-1][:, None] * sampled.density * masses.mass
+        x = jnp.where(weights > 0, rays_of(rays, table.panels).following(sampled.x), table.safe)
+        mean = table.safe + jnp.sum(weights * (x - table.safe))
+        variance = jnp.sum(weights * (x - mean) * (x - mean))
+        # A tail that falls no faster than these powers makes the moment infinite.
+        alive = (rays.length == np.inf) & (rays.heights[1] > -np.inf)
+        heavy = [alive & (rays.exponents[1] > -order - INTEGRABLE) for order in (1, 2)]
+        mean += jnp.sum(jnp.where(heavy[0], frozen(rays.direction) * np.inf, 0))
+        return mean, jnp.where(
+            jnp.isnan(mean), np.nan, jnp.where(jnp.any(heavy[1]), np.inf, variance)
+        )
+
+    def _mean(self) -> Any:
+        return self._each(Tabulated._moments)[0]
+
+    def _variance(self) -> Any:
+        return self._each(Tabulated._moments)[1]
+
+    def __repr__(self) -> str:
+        return describe(self, "u_error", "status")
+
+
+@compiled
+def _log_normalizer(law: Tabulated) -> Array:
+    value = law._each(lambda law: law._masses().log_normalizer)
+    return value * unless_failed(law._consistent(), jnp.ones_like(value))
+
+
+def from_density(
+    log_density: Any,
+    support: Support = (-np.inf, np.inf),
+    *,
+    tolerance: float | None = None,
+    points: ArrayLike | None = None,
+    throw: bool = True,
+    panels: int | None = None,
+) -> Tabulated:
+    """Turn a one-dimensional log-density into a distribution, by numerical inversion.
+
+    It finds the mass by itself, and copes with separated modes, poles, gaps and heavy tails. The
+    result has every method of a `Distribution`, and `log_normalizer`, `u_error` and `status`.
+    Draws, `quantile`, `cdf` and `log_normalizer` are differentiable in whatever the log-density
+    closes over, and in `support` and `points`.
+
+    Args:
+        log_density: log f, as a function of one number, or a distribution. It need not be
+            normalised.
+        support: The pair (low, high) outside which f is zero.
+        tolerance: The largest u-error, |u - F(quantile(u))|, beyond the rounding of x and of
+            log f. The default is 1e-6 in float32 and 1e-10 in float64.
+        points: Places to look closely at: narrow modes, poles and jumps.
+        throw: Whether a failure raises `SamplingError`, or only sets `status`.
+        panels: The size of the tables, a power of two. The default is 512 in float32 and 1,024
+            in float64, and more with `points`.
+
+    >>> law = jaxmc.from_density(lambda x: -x**4)
+    >>> print(f"{jnp.exp(law.log_normalizer):.4f} {law.quantile(0.9):.4f}")
+    1.8128 0.7803
+    """
+    target = target_alone(log_density, support)
+    if target.shape:
+        raise ValueError(
+            f"from_density takes a density of one number, but a point has shape {target.shape}. "
+            "For many densities at once, use jax.vmap."
+        )
+    hints = arguments.as_real(() if points is None else points, "points").ravel()
+    if not is_traced(hints):
+        arguments.require(np.isfinite(hints), "points", "finite", hints)
+    tolerance = default_tolerance(target.real) if tolerance is None else tolerance
+    accuracy = arguments.as_real(tolerance, "tolerance").reshape(())
+    if not is_traced(accuracy):
+        arguments.require(0 < np.asarray(accuracy) < 1, "tolerance", "between 0 and 1", accuracy)
+    slots = default_slots(target.real, hints.size)
+    if panels is not None:
+        slots = arguments.as_count(panels, "panels", minimum=128, maximum=2**16)
+        arguments.require(slots & (slots - 1) == 0, "panels", "a power of two", slots)
+    hints, accuracy = arguments.cast(hints, target.real), arguments.cast(accuracy, target.real)
+    law, report = tabulate(frozen(target), frozen(hints), frozen(accuracy), slots)
+    # The originals carry the derivatives, and a concrete support stays readable under `jit`.
+    law = enforce(law, report, explain, throw)
+    return law._replace(_target=target, _points=hints)
+
+
+@compiled
+def tabulate(
+    target: Target, points: Array, tolerance: Array, slots: int
+) -> tuple[Tabulated, Report]:
+    """The compiled core of `from_density`."""
+    table, u_error, report = build_table(target, points, tolerance, slots)
+    return Tabulated(target, points, table, u_error, report.status), report

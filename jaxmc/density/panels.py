@@ -1,0 +1,169 @@
+"""The density on panels: its integral and the inverse of that, as polynomials with known errors.
+
+A panel is a stretch of a ray from `near` to `far`, with the coordinate v from 0 to 1 linear in
+log(distance). Arrays over nodes have the shape (node, panel).
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.polynomial import chebyshev
+
+from jaxmc.core.gradients import frozen
+from jaxmc.core.target import Target, with_slope
+from jaxmc.density.rays import INTEGRABLE, Rays
+
+UNUSED = 2**30  # The ray of a free slot. It sorts last.
+
+
+class Panels(NamedTuple):
+    """A panel of no width stands for all the mass past the first or last float of its ray."""
+
+    ray: Array
+    near: Array
+    far: Array
+
+    @property
+    def span(self) -> Array:
+        """The width in log(distance)."""
+        return jnp.log1p((self.far - self.near) / self.near)
+
+
+class Rule(NamedTuple):
+    """Chebyshev-Lobatto nodes on [0, 1], and linear maps from the values there.
+
+    The nodes include both ends, so no jump can hide at the edge of a panel.
+    """
+
+    nodes: np.ndarray
+    to_series: np.ndarray
+    to_integral_series: np.ndarray
+    to_integrals: np.ndarray
+
+
+@functools.cache
+def rule_for(real: np.dtype) -> Rule:
+    """Every second node fixes the inverse, of degree 5 or 7, and the others test it."""
+    count = 15 if real == np.float64 else 11
+    t = -np.cos(np.pi * np.arange(count) / (count - 1))
+    to_series = np.linalg.inv(chebyshev.chebvander(t, count - 1))
+    integral = chebyshev.chebint(to_series, lbnd=-1, scl=0.5)
+    parts = ((t + 1) / 2, to_series, integral, chebyshev.chebvander(t, count) @ integral)
+    return Rule(*(part.astype(real) for part in parts))
+
+
+class Sampled(NamedTuple):
+    """The density at the nodes. The mass of a panel is exp(top + rest).
+
+    Attributes:
+        log_f: The log-density, with -inf in place of NaN and +inf, which `flawed` marks.
+        slope: The derivative of log(distance * density) in v.
+        density: The density of v within each panel.
+    """
+
+    x: Array
+    log_f: Array
+    flawed: Array
+    slope: Array
+    density: Array
+    top: Array
+    rest: Array
+
+
+def apply(matrix: np.ndarray, values: Array) -> Array:
+    """One of a rule's linear maps."""
+    return jnp.matmul(matrix, values, precision="highest")
+
+
+def rays_of(rays: Rays, panels: Panels) -> Rays:
+    """The ray of each panel."""
+    return jax.tree.map(lambda x: x.at[..., panels.ray].get(mode="clip"), rays)
+
+
+def sample(target: Target, rays: Rays, panels: Panels, safe: Array | None = None) -> Sampled:
+    """Evaluate the density. The result is differentiable if given `safe`, a harmless point."""
+    rule, rays, span = rule_for(target.real), rays_of(rays, panels), panels.span
+    still, along = frozen(rays), rule.nodes[:, None] * span
+    offset = panels.near * jnp.expm1(along)
+    wanted = (panels.near + offset).at[-1].set(panels.far)
+    x, distance = still.locate(jnp.clip(wanted, *still.limits))
+    raw, slope = with_slope(frozen(target).unconfined, x)
+
+    # A node is rounded to a float, or held at a limit. Carry its value to where it should be.
+    relative = ((panels.near - distance) + offset) / distance
+    miss = jnp.where(
+        jnp.abs(relative) < 0.5, jnp.log1p(relative), jnp.log(wanted) - jnp.log(distance)
+    )
+    inside, outside = wanted < still.limits[0], wanted > still.limits[1]
+    exponent = jnp.where(outside, rays.exponents[1], rays.exponents[0])
+    power = jnp.where(inside | outside, exponent - 1, still.direction * distance * slope)
+    power = jnp.where(jnp.isfinite(power), power, 0)
+    carried = jnp.where(inside | outside, power * miss, jnp.clip(power * miss, -4, 4))
+
+    alive = jnp.isfinite(raw) & (panels.ray != UNUSED)
+    top = jnp.max(jnp.where(alive, raw, -np.inf), axis=0)
+    empty = top == -np.inf
+    value = raw
+    if safe is not None:
+        # Far below the peak a score may overflow, and would turn a zero weight into NaN.
+        counts = alive & (
+            raw + jnp.log(distance)
+            > jnp.max(jnp.where(alive, raw + jnp.log(distance), -np.inf)) - 80
+        )
+        value = jnp.where(
+            counts, target.unconfined(jnp.where(counts, rays.following(x), safe)), raw
+        )
+    level = jnp.where(alive, (value - jnp.where(empty, 0, top)) + carried + along, -np.inf)
+    peak = frozen(jnp.where(empty, 0, jnp.max(level, axis=0)))
+    heights = jnp.where(empty, 1, jnp.exp(level - peak))
+    area = apply(rule.to_integrals[-1], heights)
+    width = jnp.where(span > 0, span, 1 / jnp.maximum(jnp.abs(exponent[0]), INTEGRABLE))
+    rest = peak + jnp.log(panels.near) + jnp.log(width * area * rays.stretch())
+    flawed = jnp.isnan(raw) | (raw == np.inf)
+    log_f = jnp.where(alive, raw, -np.inf)
+    return Sampled(x, log_f, flawed, (power + 1) * span, heights / area, top, rest)
+
+
+def integral_error(density: Array) -> Array:
+    """The error of the integral, as a share of the panel's mass, from the last coefficients."""
+    return 0.5 * jnp.sum(jnp.abs(apply(rule_for(density.dtype).to_series[-2:], density)), axis=0)
+
+
+def fit_inverse(density: Array) -> tuple[Array, Array]:
+    """v as a polynomial in the share w of the panel's mass, and its error in w.
+
+    Returns:
+        The coefficients of w, w^2, ..., along the first axis, and the largest error seen.
+    """
+    rule = rule_for(density.dtype)
+    shares = apply(rule.to_integrals, density)
+    w, degree = [jnp.zeros_like(shares[0]), *shares[2::2]], rule.nodes.size // 2
+    divided = [jnp.full_like(w[0], v) for v in rule.nodes[::2]]
+    for order in range(1, degree + 1):
+        for i in range(degree, order - 1, -1):
+            divided[i] = (divided[i] - divided[i - 1]) / (w[i] - w[i - order])
+    # Expand Newton's form. Its first node and value are zero, so there is no constant term.
+    powers = [divided[degree]]
+    for i in range(degree - 1, 0, -1):
+        pairs = zip([divided[i], *powers], [*powers, 0], strict=True)
+        powers = [higher - w[i] * same for higher, same in pairs]
+    tested = shares[1::2]
+    miss = polynomial(powers, tested) - rule.nodes[1::2, None]
+    error = jnp.max(
+        jnp.abs(miss) * jnp.maximum(density[1::2], density[:-1:2].clip(min=density[2::2])), axis=0
+    )
+    usable = error < 0.25
+    linear = np.eye(degree, 1, dtype=density.dtype)
+    return jnp.where(usable, jnp.stack(powers), linear), jnp.where(usable, error, 1)
+
+
+def polynomial(coefficients: Any, w: Array) -> Array:
+    """The sum of coefficients[k] w^(k + 1)."""
+    total = jnp.zeros_like(w)
+    for coefficient in coefficients[::-1]:
+        total = (total + coefficient) * w
+    return total

@@ -1,0 +1,1 @@
+"""Monte Carlo estimators. The public names are exported by `jaxmc`."""

@@ -1,0 +1,218 @@
+"""`expectation`: the mean of a function of draws, with its standard error."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxmc.core import arguments
+from jaxmc.core.compiled import is_traced, lenient
+from jaxmc.core.estimate import Estimate, checkpoints, stage_statistic
+from jaxmc.core.score import wants_score
+from jaxmc.core.sharding import check_mesh
+from jaxmc.core.staging import Staged, stage
+from jaxmc.core.target import Target
+from jaxmc.distributions.base import Distribution, real_dtype, widened
+from jaxmc.distributions.foreign import as_distribution, is_distribution
+from jaxmc.distributions.multivariate_normal import MultivariateNormal
+from jaxmc.distributions.problem import as_target, point_shape
+from jaxmc.montecarlo.accumulate import Schedule, add_chunks, finish, open_stream
+from jaxmc.montecarlo.designs import MAX_SOBOL_DIMENSIONS
+from jaxmc.montecarlo.integrand import DESIGNS, Integrand, Plan
+
+_CPU_CHUNK, _ACCELERATOR_CHUNK = 2**18, 2**23  # Array elements.
+_SMALLEST_CHUNK = 1024  # Draws. Enough for a baseline, and for the pilot of a control.
+_LEAST_CHUNKS = 16  # So that a modest run still spreads over a mesh.
+_REPLICATES = range(32, 15, -1)
+_PROGRESS_STEPS = 100
+
+
+def expectation(
+    key: Array,
+    fn: Callable[[Any], Any],
+    distribution: Any,
+    n: int,
+    *,
+    method: str = "iid",
+    control: tuple[Callable[[Any], Any], Any] | None = None,
+    mesh: jax.sharding.Mesh | None = None,
+    gradient: str = "auto",
+    running: bool | int = False,
+    progress: bool = False,
+) -> Estimate:
+    """Estimate E[fn(X)] from n draws, in constant memory.
+
+    Args:
+        key: A JAX random key.
+        fn: A function of one draw, which returns an array or a pytree. The batch axes of the
+            distribution are coordinates of the draw.
+        distribution: A distribution, or a simulator `(key, shape) -> samples`.
+        n: The number of draws. "antithetic" rounds it down to an even number. "stratified" and
+            "sobol" make 16 to 32 replicates, and round it down if no such count divides it.
+        method: "iid"; or, through the quantile, "antithetic", "stratified" (a Latin hypercube in
+            several dimensions) or "sobol" (scrambled; best when n is a power of two).
+        control: A pair (function, its known mean), for a control variate. Its coefficient is
+            fitted on one extra chunk of draws.
+        mesh: Devices over which to spread the chunks. The result is the same, up to rounding.
+        gradient: "pathwise" differentiates through the draws, and needs a continuous `fn`.
+            "score" uses the score function with a baseline, and suits any `fn`. "auto" is score
+            for a discrete law and for an indicator, else pathwise.
+        running: Also give the estimates along the way, as `estimate` does.
+        progress: Show a progress bar, in an eager call. Needs tqdm.
+
+    >>> result = jaxmc.expectation(key, lambda x: x**2, jaxmc.Normal(), 2**16, method="sobol")
+    >>> print(f"{result.value:.2f}")
+    1.00
+    """
+    key, n = arguments.as_key(key), arguments.as_count(n, "n", maximum=2**46)
+    arguments.as_choice(method, "method", ("iid", "antithetic", *DESIGNS))
+    check_mesh(mesh)
+    if running is not False and (mesh is not None or method == "stratified"):
+        raise ValueError('running estimates work with neither mesh= nor method="stratified".')
+    integrand = _integrand(fn, distribution, n, method, control, gradient)
+    plan = integrand.plan
+    stops = (plan.rows,) if running is False else checkpoints(plan.rows, running)
+    stream, slopes, totals = open_stream(key, integrand, 0 if running is False else len(stops))
+
+    schedule, devices = Schedule.of(plan, stops), 1 if mesh is None else mesh.size
+    shown = progress and not is_traced((key, integrand))
+    for part in _with_progress_bar(schedule, plan) if shown else [schedule]:
+        totals = add_chunks(totals, integrand, stream, slopes, part.in_parts(devices), mesh)
+        if shown:
+            jax.block_until_ready(totals)
+    counts = tuple(stop * plan.columns for stop in stops)
+    units = plan.columns if plan.replicated else (stops[0] if running is False else stops)
+    return replace(
+        finish(totals, plan),
+        n=counts[0] if running is False else counts,
+        _replicates=units,
+        _by_score=integrand.target is not None,
+    )
+
+
+def _with_progress_bar(schedule: Schedule, plan: Plan) -> Iterator[Schedule]:
+    try:
+        from tqdm.auto import tqdm
+    except ImportError as error:
+        raise ImportError("progress=True needs tqdm. Install jaxmc's `plot` extra.") from error
+    parts = schedule.in_parts(min(_PROGRESS_STEPS, len(schedule.rows)))
+    with tqdm(total=plan.rows * plan.columns, unit=" draws", unit_scale=True) as bar:
+        for fields in zip(*parts, strict=True):
+            part = Schedule(*fields)
+            yield part
+            bar.update(int(part.rows.sum(dtype=np.int64)) * plan.columns)
+
+
+def _integrand(
+    fn: Any, distribution: Any, n: int, method: str, control: Any, gradient: str
+) -> Integrand:
+    law = widened(as_distribution(distribution)) if is_distribution(distribution) else None
+    if law is not None:
+        point: Any = jax.ShapeDtypeStruct(point_shape(law), law.dtype)
+        _require_quantile(law, method)
+    elif method != "iid" or gradient == "score":
+        raise ValueError(
+            f"method={method!r} with gradient={gradient!r} needs a distribution, not a simulator."
+        )
+    else:
+        point = _one_draw(_stage_simulator(distribution, 2), 2)
+    staged = stage_statistic(fn, point)
+    width = max(sum(x.size for x in jax.tree.leaves(part)) for part in (point, staged.output))
+    plan = _plan(method, n, max(width, 1))
+    by_score = wants_score(gradient, staged, law is None or not law._discrete)
+    target = _log_density_of(law, point, gradient) if by_score else None
+    source = _stage_simulator(distribution, plan.chunk) if law is None else law
+    if law is None:
+        _one_draw(source, plan.chunk)
+    return Integrand(
+        staged, source, target, _control(control, point), plan, by_score and target is None
+    )
+
+
+@lenient
+def _log_density_of(law: Distribution | None, point: Any, gradient: str) -> Target | None:
+    """None if there is no `log_prob`. That matters only once a gradient is taken."""
+    if law is None:
+        return None
+    try:
+        return as_target(law, None, point, arguments.working_dtype(real_dtype(law)), law.support)
+    except NotImplementedError:
+        if gradient == "score":
+            raise
+        return None
+
+
+def _require_quantile(law: Distribution, method: str) -> None:
+    if method != "iid" and law.event_shape and not isinstance(law, MultivariateNormal):
+        raise ValueError(
+            f"method={method!r} draws through the quantile, which a {type(law).__name__} with "
+            f'events of shape {law.event_shape} does not have. Use method="iid".'
+        )
+    if method == "sobol":
+        size = math.prod(point_shape(law))
+        arguments.require(
+            size <= MAX_SOBOL_DIMENSIONS, "The dimension", f"at most {MAX_SOBOL_DIMENSIONS}", size
+        )
+
+
+def _plan(method: str, n: int, width: int) -> Plan:
+    columns = 2 if method == "antithetic" else 1
+    if method in DESIGNS:
+        columns = next((count for count in _REPLICATES if n % count == 0), min(_REPLICATES[0], n))
+        arguments.as_count(n // columns, "n for each replicate", maximum=arguments.MAX_ELEMENTS)
+    rows = arguments.as_count(n, "n", minimum=columns) // columns
+    elements = _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
+    draws = min(elements // width, max(n // _LEAST_CHUNKS, _SMALLEST_CHUNK))
+    chunks = -(-rows // max(draws // columns, 2))
+    # Even a few draws get a chunk that is large enough for a pilot; the rest are not counted.
+    return Plan(method, columns, rows, max(-(-rows // chunks), min(draws, 256) // columns, 2))
+
+
+def _stage_simulator(simulator: Any, size: int) -> Staged:
+    if not callable(simulator):
+        raise TypeError(
+            "distribution must be a distribution or a simulator (key, shape) -> samples, but it "
+            f"is {simulator!r}."
+        )
+    key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
+    return stage(Partial(_simulate, simulator, size), key, name="The simulator")
+
+
+def _simulate(simulator: Callable[..., Any], size: int, key: Array) -> Any:
+    return simulator(key, (size,))
+
+
+def _one_draw(simulator: Staged, size: int) -> Any:
+    shapes = [leaf.shape for leaf in jax.tree.leaves(simulator.output)]
+    if not shapes or any(shape[:1] != (size,) for shape in shapes):
+        raise ValueError(
+            f"The simulator must return arrays that start with the shape it is given, ({size},), "
+            f"but it returns shapes {shapes}."
+        )
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), simulator.output)
+
+
+def _control(control: Any, point: Any) -> tuple[Staged, Any] | None:
+    if control is None:
+        return None
+    if not (isinstance(control, tuple | list) and len(control) == 2):
+        raise TypeError(f"control must be a pair (fn, known_mean), but it is {control!r}.")
+    staged = stage_statistic(control[0], point, name="control's function")
+
+    def fit(output: Any, mean: Any) -> Any:
+        mean = arguments.cast(
+            arguments.as_real(mean, "known_mean"), arguments.working_dtype(output.dtype)
+        )
+        return arguments.numpy_for(mean).broadcast_to(mean, output.shape)
+
+    try:
+        return staged, jax.tree.map(fit, staged.output, control[1])
+    except ValueError as error:
+        raise ValueError(
+            f"control's known mean {control[1]!r} does not match its function's {staged.output}."
+        ) from error

@@ -1,0 +1,243 @@
+"""`importance_sample`: weighted draws, and how far to trust them."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.core import arguments
+from jaxmc.core.arguments import Support
+from jaxmc.core.compiled import compiled, is_traced, over_batch, separate
+from jaxmc.core.estimate import Estimate, average, scored, stage_statistic
+from jaxmc.core.gradients import frozen, rounded_to
+from jaxmc.core.printing import brief
+from jaxmc.core.refusal import forbid_gradient
+from jaxmc.core.score import with_mean_score, with_scores
+from jaxmc.core.staging import Staged
+from jaxmc.core.status import Report, Status, enforce, first_failure, unless_failed
+from jaxmc.core.stream import Stream
+from jaxmc.core.target import Target
+from jaxmc.distributions.base import draw
+from jaxmc.distributions.categorical import Categorical
+from jaxmc.distributions.problem import Problem, log_ratio
+from jaxmc.montecarlo.pareto import fit_tail
+from jaxmc.rejection.messages import explain
+
+_FINITE_VARIANCE, _USABLE = 0.5, 0.7  # Limits on Pareto k.
+_NO_GRADIENT = "{} has no derivative here. Use Weighted.expectation or Weighted.log_normalizer."
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class Weighted:
+    """The result of `importance_sample`.
+
+    `expectation` and `log_normalizer` are differentiable in the target. Their derivative in the
+    proposal is zero, as that of what they estimate is. `samples`, `log_weights` and `ess` are
+    differentiable through a continuous proposal's draws, so they can be used to fit it.
+
+    Attributes:
+        status: A `Status`.
+    """
+
+    status: Array
+    _samples: Array
+    _log_weights: Array
+    _pareto_k: Array
+    _target: Target
+    _discrete_source: Any
+    _n: int = field(metadata={"static": True})
+
+    @property
+    def samples(self) -> Array:
+        """The proposal's draws."""
+        return forbid_gradient(self._samples, self._discrete_source, _NO_GRADIENT.format("samples"))
+
+    @property
+    def log_weights(self) -> Array:
+        """log f - log g at each draw, not normalised."""
+        message = _NO_GRADIENT.format("log_weights")
+        return forbid_gradient(self._log_weights, self._discrete_source, message)
+
+    @property
+    def ess(self) -> Array:
+        """The effective sample size, (sum of weights)^2 / (sum of squared weights)."""
+        return _ess(self.log_weights)
+
+    @property
+    def pareto_k(self) -> Array:
+        """The tail shape of the weights: NaN if it cannot be estimated, -inf if they are level.
+
+        Above 0.5 their variance is infinite, and above 0.7 estimates are unreliable.
+        """
+        return forbid_gradient(self._pareto_k, self._log_weights, _NO_GRADIENT.format("pareto_k"))
+
+    @property
+    def log_normalizer(self) -> Array:
+        """The log of the mean weight, which estimates the log of the integral of f."""
+        return over_batch(_log_normalizer, self.status)(self._target, *self._frozen()[:2])
+
+    @property
+    def log_normalizer_error(self) -> Array:
+        """The standard error of `log_normalizer`."""
+        return _relative_error(self.ess, self._n)
+
+    def expectation(self, fn: Callable[[Array], Any], self_normalized: bool = True) -> Estimate:
+        """Estimate the mean of `fn` under the target.
+
+        Args:
+            fn: A function of one point, which returns an array or a pytree.
+            self_normalized: Divide by the sum of the weights. That ignores f's constant, at a
+                bias of order 1 / n. If False, estimate the integral of f * fn without bias.
+        """
+        point = jax.ShapeDtypeStruct(self._target.shape[self.status.ndim :], self._samples.dtype)
+        staged = stage_statistic(fn, point)
+        return over_batch(
+            lambda *parts: _expectation(*parts, staged, bool(self_normalized)), self.status
+        )(self._target, *self._frozen())
+
+    def resample(self, key: Array, n: int) -> Array:
+        """n of the samples, drawn with replacement in proportion to their weights."""
+        key, n = arguments.as_key(key), arguments.as_count(n, "n", 0, arguments.MAX_ELEMENTS)
+        points = _resample(key, *self._frozen()[:2], n)
+        return forbid_gradient(points, self._target, _NO_GRADIENT.format("resample"))
+
+    def _frozen(self) -> tuple[Array, Array, Array]:
+        return frozen((self._samples, self._log_weights, self._pareto_k))
+
+    def __repr__(self) -> str:
+        if is_traced(self) or self.status.ndim:
+            return f"Weighted(samples={brief(self._samples)})"
+        k = float(self._pareto_k)
+        verdict = f"pareto_k={k:.2f}"
+        if math.isnan(k):
+            verdict = "pareto_k cannot be estimated"
+        elif k > _USABLE:
+            verdict += ": estimates are unreliable; use a proposal with heavier tails"
+        elif k > _FINITE_VARIANCE:
+            verdict += ": the variance may be infinite, so error bars are unreliable"
+        normalizer = f"{float(self.log_normalizer):.6g} ± {float(self.log_normalizer_error):.2g}"
+        return f"Weighted(n={self._n:,}, ess={float(self.ess):,.0f}, log_normalizer={normalizer}, {verdict})"
+
+
+@compiled
+def _ess(log_weights: Array) -> Array:
+    weights = jnp.exp(log_weights - frozen(jnp.max(log_weights, axis=-1, keepdims=True)))
+    return jnp.sum(weights, axis=-1) ** 2 / jnp.sum(weights**2, axis=-1)
+
+
+@compiled
+def _relative_error(ess: Array, n: int) -> Array:
+    return jnp.sqrt(jnp.maximum(n / ess - 1, 0) / (n - 1))
+
+
+def _relative_weights(points: Array, log_weights: Array) -> tuple[Array, Array, Array]:
+    """Weights of mean 1, the log of the mean taken out, and the points, all inside the support."""
+    top = jnp.max(log_weights)
+    weights = jnp.exp(log_weights - top)
+    mean = jnp.mean(weights)
+    # Outside the support a function may be NaN, which a zero weight would not silence.
+    counts = (log_weights > -np.inf).reshape((-1,) + (1,) * (points.ndim - 1))
+    points = jnp.where(counts, points, points[jnp.argmax(log_weights)])
+    return weights / mean, jnp.where(top == -np.inf, top, top + jnp.log(mean)), points
+
+
+@compiled
+def _log_normalizer(target: Target, points: Array, log_weights: Array) -> Array:
+    weights, log_mean, points = _relative_weights(points, log_weights)
+    return with_mean_score(log_mean, target, points, weights / len(weights))
+
+
+@compiled
+def _expectation(
+    target: Target, points: Array, log_weights: Array, k: Array, fn: Staged, normalized: bool
+) -> Estimate:
+    weights, log_mean, points = _relative_weights(points, log_weights)
+
+    def weigh(values: Array) -> Array:
+        return values * weights.reshape((-1,) + (1,) * (values.ndim - 1))
+
+    values = fn.over(points)
+    if normalized:
+        # Terms with the mean of the ratio estimate, and the variance that the delta method gives.
+        means = jax.tree.map(lambda v: frozen(jnp.mean(weigh(v), axis=0)), values)
+        values = jax.tree.map(jnp.subtract, values, means)
+    terms = jax.tree.map(weigh, values)
+    result = average(with_scores(terms, terms, target, points))
+    if normalized:
+        value, error = jax.tree.map(jnp.add, result.value, means), result._std_error
+    else:
+        half = jnp.exp(0.5 * log_mean)  # The whole factor might overflow where the result does not.
+        value, error = jax.tree.map(lambda x: x * half * half, (result.value, result._std_error))
+    reliable = jax.tree.map(lambda flag: flag & (k <= _FINITE_VARIANCE), result.reliable)
+    return scored(replace(result, value=value, _std_error=error, reliable=reliable))
+
+
+@compiled
+def _resample(key: Array, points: Array, log_weights: Array, n: int) -> Array:
+    chosen = jnp.moveaxis(Categorical(logits=log_weights).sample(key, n), 0, -1)
+    return over_batch(lambda x, i: unless_failed(i >= 0, x[i]), log_weights[..., 0])(points, chosen)
+
+
+def importance_sample(
+    key: Array,
+    log_density: Any,
+    proposal: Any,
+    n: int,
+    *,
+    support: Support | None = None,
+    smooth: bool = False,
+    throw: bool = True,
+) -> Weighted:
+    """Draw from the proposal g, and weight each draw by f / g, in log space.
+
+    Args:
+        key: A JAX random key.
+        log_density: log f, as a function of one point, or a distribution. It need not be
+            normalised.
+        proposal: The distribution g. Its batch axes are the coordinates of one point.
+        n: The number of draws.
+        support: The pair (low, high) outside which f is zero. The default is the target's own
+            if it is a distribution, and else the proposal's.
+        smooth: Replace the largest weights by a Pareto fit. This trades a small bias for less
+            variance.
+        throw: Whether a NaN or +inf density raises `SamplingError`, or only sets `status`.
+
+    >>> weighted = jaxmc.importance_sample(key, lambda x: -x**4, jaxmc.Normal(), 100_000)
+    >>> print(f"{jnp.exp(weighted.log_normalizer):.1f}")
+    1.8
+    """
+    key, problem = arguments.as_key(key), Problem.of(log_density, proposal, support)
+    (n,) = arguments.as_shape(arguments.as_count(n, "n"), problem.shape)
+    return enforce(*_sample(key, problem, n, bool(smooth)), explain, throw)
+
+
+@compiled
+def _sample(key: Array, problem: Problem, n: int, smooth: bool) -> tuple[Weighted, Report]:
+    stream, discrete = Stream.from_key(key, (n,)), problem.proposal._discrete
+    points = problem.propose(stream) if discrete else draw(problem.proposal, stream)
+    log_f, log_g = problem.log_densities(points)
+    log_weights = log_ratio(log_f, log_g)
+    flawed = ~(log_weights < np.inf) | jnp.isnan(log_g)
+    worst = jnp.argmax(flawed)
+    status = first_failure(
+        (~problem.covered() | jnp.isnan(log_g[worst]), Status.INVALID_ARGUMENT),
+        (~(log_f[worst] < np.inf), Status.INVALID_DENSITY),
+        (flawed[worst], Status.UNBOUNDED),
+    )
+    report = Report(
+        status, frozen({"x": points[worst], "log_f": log_f[worst], "log_g": log_g[worst]})
+    )
+    log_weights = unless_failed(report.ok, log_weights)
+    k, smoothed = fit_tail(frozen(log_weights))
+    if smooth:
+        log_weights = rounded_to(smoothed, log_weights)
+    source = separate(problem.proposal)[0] if discrete else None
+    return Weighted(
+        status, points.astype(problem.dtype), log_weights, k, problem.target, source, n
+    ), report

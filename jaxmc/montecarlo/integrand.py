@@ -1,0 +1,151 @@
+"""What `expectation` averages: the values of one chunk of draws, by any of its methods."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.core import arguments, variates
+from jaxmc.core.gradients import frozen
+from jaxmc.core.refusal import forbid_gradient
+from jaxmc.core.score import with_score_gradient
+from jaxmc.core.staging import Staged
+from jaxmc.core.stream import Stream
+from jaxmc.core.target import Target
+from jaxmc.distributions.base import Distribution, draw, real_dtype
+from jaxmc.distributions.problem import point_shape
+from jaxmc.montecarlo import designs
+
+DESIGNS = {"stratified": designs.latin_hypercube, "sobol": designs.sobol}
+_NO_SCORE = (
+    "fn is a step function, so its pathwise gradient is zero and wrong. The score-function "
+    "gradient needs a distribution with log_prob in place of this simulator."
+)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How draws are laid out.
+
+    Attributes:
+        columns: The draws in a row: 2 for an antithetic pair, or one for each replicate.
+        rows: The number of rows in all.
+        chunk: The number of rows computed at once.
+    """
+
+    method: str
+    columns: int
+    rows: int
+    chunk: int
+
+    @property
+    def replicated(self) -> bool:
+        """Whether the columns, and not the rows, are the independent units."""
+        return self.method in DESIGNS
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Integrand:
+    """A function of draws.
+
+    Attributes:
+        source: A distribution, or a simulator from a key to one chunk of draws.
+        target: The log-density, if the gradient is to be by the score function.
+        control: The control function and its known mean.
+        stepped: Whether the pathwise gradient is known to be wrong.
+    """
+
+    fn: Staged
+    source: Any
+    target: Target | None
+    control: tuple[Staged, Any] | None
+    plan: Plan = field(metadata={"static": True})
+    stepped: bool = field(metadata={"static": True})
+
+    def values(self, stream: Stream, number: Array, first_row: Array, slopes: Any) -> Any:
+        """The chunk's values, of shape (row, column, ...) if replicated and else (row, ...)."""
+        points = self._points(stream, number, first_row)
+        values = self._apply(self.fn, points)
+        if self.control is not None:
+            centred = self._centred_control(points)
+            values = jax.tree.map(
+                lambda v, s: v - jnp.tensordot(centred, s, 1, precision="highest"), values, slopes
+            )
+        if self.target is not None:
+            values = with_score_gradient(values, self.target, points, int(self.plan.replicated))
+        return self._units(values)
+
+    def control_slopes(self, stream: Stream) -> Any:
+        """Regress on the control in a pilot chunk. Being independent of it, the rest is unbiased."""
+        if self.control is None:
+            return None
+        still = frozen(self)
+        points = still._points(stream, jnp.int32(0), jnp.uint32(0))
+
+        def deviations(values: Array) -> Array:
+            values = self._units(values)
+            values = values.reshape(-1, *values.shape[1 + self.plan.replicated :])
+            return values - jnp.mean(values, axis=0)
+
+        raw = still._centred_control(points)
+        controls, size = deviations(raw), jnp.max(jnp.abs(raw), axis=(0, 1))
+        # A control that the design already integrates exactly leaves only rounding noise.
+        spread = jnp.max(jnp.abs(controls), axis=0)
+        unit = jnp.where(spread > 64 * jnp.finfo(raw.dtype).eps * size, spread, jnp.inf)
+        inverse = (
+            jnp.linalg.pinv(controls / unit, rtol=jnp.finfo(raw.dtype).eps ** 0.75) / unit[:, None]
+        )
+        return jax.tree.map(
+            lambda v: jnp.tensordot(inverse, deviations(v), 1, precision="highest"),
+            still._apply(still.fn, points),
+        )
+
+    def _units(self, values: Any) -> Any:
+        return values if self.plan.replicated else jax.tree.map(lambda v: jnp.mean(v, 1), values)
+
+    @staticmethod
+    def _apply(fn: Staged, points: Any) -> Any:
+        values = jax.vmap(jax.vmap(fn))(points)
+        return jax.tree.map(lambda v: v.astype(arguments.working_dtype(v.dtype)), values)
+
+    def _centred_control(self, points: Any) -> Array:
+        """The controls less their means, flattened along the last axis."""
+        assert self.control is not None
+        fn, mean = self.control
+        parts = jax.tree.leaves(jax.tree.map(jnp.subtract, self._apply(fn, points), mean))
+        return jnp.concatenate([part.reshape(*part.shape[:2], -1) for part in parts], axis=-1)
+
+    def _points(self, stream: Stream, number: Array, first_row: Array) -> Any:
+        """Draws of shape (row, column, ...)."""
+        plan, (setup, per_chunk) = self.plan, stream.split(3)[::2]
+        own, law = (
+            per_chunk.fold(number),
+            self.source if self.target is None else frozen(self.source),
+        )
+        if not isinstance(law, Distribution):
+            points = jax.tree.map(lambda x: x[:, None], law(own.keys()))
+            return _refuse(points, law) if self.stepped else points
+        if plan.method == "iid":
+            points = draw(law, own.expand((plan.chunk, 1)))
+            return _refuse(points, law) if self.stepped else points
+        shape, real = point_shape(law), arguments.working_dtype(real_dtype(law))
+        if plan.method == "antithetic":
+            p, q = variates.tails(own.expand((plan.chunk, 1, *shape)), real)
+            flip = (jnp.arange(2) == 1).reshape((2,) + (1,) * len(shape))
+            return law._invert(jnp.where(flip, q, p), jnp.where(flip, p, q))
+        layout = (plan.columns, math.prod(shape))
+        index = first_row + jnp.arange(plan.chunk, dtype=jnp.uint32)
+        pair = DESIGNS[plan.method](
+            index, plan.rows, setup.expand(layout), own.expand((plan.chunk, *layout)), real
+        )
+        return law._invert(*(u.reshape(plan.chunk, plan.columns, *shape) for u in pair))
+
+
+def _refuse(points: Any, source: Any) -> Any:
+    # A step function sends no cotangent back, so the refusal must come at once, as for integers.
+    forbid_gradient(jnp.int32(0), source, _NO_SCORE)
+    return points

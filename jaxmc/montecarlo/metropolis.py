@@ -1,0 +1,266 @@
+"""`metropolis_hastings`: a small Markov chain sampler, for where rejection runs out."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+from jax.typing import ArrayLike
+
+from jaxmc.core import arguments, loops, variates
+from jaxmc.core.arguments import Support
+from jaxmc.core.compiled import compiled, lenient, over_batch
+from jaxmc.core.estimate import Estimate, average, scored, stage_statistic
+from jaxmc.core.gradients import frozen
+from jaxmc.core.printing import describe, show
+from jaxmc.core.refusal import forbid_gradient
+from jaxmc.core.score import with_score_gradient
+from jaxmc.core.staging import Staged, stage
+from jaxmc.core.status import Report, Status, enforce, first_failure, unless_failed
+from jaxmc.core.stream import Stream
+from jaxmc.core.target import Target
+from jaxmc.distributions.foreign import as_distribution, is_distribution
+from jaxmc.distributions.problem import Problem, as_target, joint_log_prob
+from jaxmc.montecarlo.autocorrelation import correlation_time
+from jaxmc.montecarlo.random_walk import Walk, window_ends
+from jaxmc.special.tail import choose
+
+_LEAST_EFFECTIVE = 50  # Below this many effective draws, the correlation time itself is unsure.
+_NO_GRADIENT = (
+    "A Markov chain's states have no derivative. Use Chain.expectation(fn), whose gradient is "
+    "the score-function one, or read them from jax.lax.stop_gradient(chain)."
+)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Chain:
+    """The result of `metropolis_hastings`.
+
+    Attributes:
+        status: A `Status`.
+    """
+
+    status: Array
+    _samples: Array
+    _acceptance_rate: Array
+    _target: Target
+
+    @property
+    def samples(self) -> Array:
+        """The states after warm-up, along the first axis."""
+        return forbid_gradient(self._samples, self._target, _NO_GRADIENT)
+
+    @property
+    def acceptance_rate(self) -> Array:
+        """The share of the proposals after warm-up that were accepted."""
+        return forbid_gradient(self._acceptance_rate, self._target, _NO_GRADIENT)
+
+    def expectation(self, fn: Callable[[Array], Any]) -> Estimate:
+        """The mean of `fn` over the chain, with a standard error that allows for correlation.
+
+        Its gradient in the target's parameters is the score-function one.
+        """
+        point = jax.ShapeDtypeStruct(self._target.shape[self.status.ndim :], self._samples.dtype)
+        staged = stage_statistic(fn, point)
+        return over_batch(lambda *parts: _expectation(*parts, staged), self.status)(
+            self._target, self._samples, self._acceptance_rate
+        )
+
+    def __repr__(self) -> str:
+        return describe(self, "samples", "acceptance_rate", "status")
+
+
+@compiled
+def _expectation(target: Target, points: Array, rate: Array, fn: Staged) -> Estimate:
+    values = jax.tree.map(lambda v: v * jnp.where(jnp.isnan(rate), rate, 1), fn.over(points))
+    result = average(with_score_gradient(values, target, points))
+    times = jax.tree.map(correlation_time, frozen(values))
+    error = jax.tree.map(lambda error, time: error * jnp.sqrt(time), result._std_error, times)
+    reliable = jax.tree.map(
+        lambda flag, time: flag & (len(points) * jnp.minimum(1 / time, rate) >= _LEAST_EFFECTIVE),
+        result.reliable,
+        times,
+    )
+    return scored(replace(result, _std_error=error, reliable=reliable))
+
+
+def metropolis_hastings(
+    key: Array,
+    log_density: Any,
+    init: ArrayLike,
+    n: int,
+    *,
+    proposal: Any = None,
+    warmup: int | None = None,
+    support: Support | None = None,
+    thin: int = 1,
+    throw: bool = True,
+) -> Chain:
+    """Run one Metropolis-Hastings chain. For several, use `jax.vmap`; for more, use BlackJAX.
+
+    Args:
+        key: A JAX random key.
+        log_density: log f, as a function of one point, or a distribution.
+        init: The first state, at which f must be positive.
+        n: The number of states to keep.
+        proposal: One of four kinds. None: a Gaussian random walk that adapts during warm-up. A
+            distribution: an independence sampler. A function `x -> distribution` of the next
+            state. A function `(key, x) -> y` for a symmetric move, or `(key, x) -> (y, c)` with
+            c = log q(x | y) - log q(y | x).
+        warmup: The number of steps to discard first. The default is 1,000, or for the random
+            walk 500 for each dimension if that is more.
+        support: The pair (low, high) outside which f is zero.
+        thin: Keep one state in this many.
+        throw: Whether a NaN or +inf density raises `SamplingError`, or only sets `status`.
+
+    >>> chain = jaxmc.metropolis_hastings(key, lambda x: -x**4, 0.0, 50_000)
+    >>> print(f"{chain.expectation(jnp.square).value:.1f}")
+    0.3
+    """
+    key, start = arguments.as_key(key), arguments.as_real(init, "init")
+    (n,) = arguments.as_shape(arguments.as_count(n, "n"), start.shape)
+    real = arguments.working_dtype(arguments.common_float(init))
+    whole = proposal is not None and not jnp.issubdtype(start.dtype, jnp.floating)
+    point = jax.ShapeDtypeStruct(
+        start.shape, jax.dtypes.canonicalize_dtype(start.dtype) if whole else real
+    )
+    move: Any = None
+    if is_distribution(proposal):
+        move = Problem.of(log_density, proposal, support)
+        target, point = move.target, jax.ShapeDtypeStruct(move.shape, move.proposal.dtype)
+        if start.shape != point.shape:
+            raise ValueError(
+                f"init has shape {start.shape}, but the proposal's draws {point.shape}."
+            )
+    else:
+        if proposal is not None:
+            move, point = _stage_move(proposal, point)
+        elif is_distribution(log_density) and as_distribution(log_density)._discrete:
+            raise ValueError("A discrete target needs a proposal: the random walk is continuous.")
+        target = as_target(log_density, support, point, real, (-np.inf, np.inf))
+    if warmup is None:
+        warmup = max(1000, 500 * start.size if proposal is None else 0)
+    warmup, thin = arguments.as_count(warmup, "warmup", 0, 2**30), arguments.as_count(thin, "thin")
+    arguments.as_count(n * thin, "n * thin", maximum=2**30)
+    inputs = frozen((target, move, arguments.cast(start, point.dtype)))
+    chain, report = _run(key, *inputs, n, warmup, thin)
+    return enforce(replace(chain, _target=target), report, _explain, throw)
+
+
+def _stage_move(proposal: Any, point: Any) -> tuple[Staged, Any]:
+    """The proposal as `(key, x) -> (y, correction)`, and the type of a state."""
+    if not callable(proposal):
+        raise TypeError(f"proposal must be a distribution or a function, but it is {proposal!r}.")
+    try:
+        inspect.signature(proposal).bind("x")
+        adapter = _move_by_law
+    except (TypeError, ValueError):
+        adapter = _move_by_function
+    key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
+    move = stage(Partial(adapter, proposal), key, point, name="proposal")
+    y, correction = move.output
+    if y.shape != point.shape or correction.shape:
+        raise ValueError(
+            f"proposal must return a state of shape {point.shape} and at most a scalar beside it, "
+            f"but it returns shapes {y.shape} and {correction.shape}."
+        )
+    if y.dtype != point.dtype:  # Such as init=0 for a continuous state.
+        point = jax.ShapeDtypeStruct(y.shape, y.dtype)
+        move = stage(Partial(adapter, proposal), key, point, name="proposal")
+    return move, point
+
+
+def _move_by_function(proposal: Callable[..., Any], key: Array, x: Array) -> tuple[Array, Any]:
+    result = proposal(key, x)
+    return result if isinstance(result, tuple) else (result, 0.0)
+
+
+@lenient
+def _move_by_law(proposal: Callable[..., Any], key: Array, x: Array) -> tuple[Array, Any]:
+    forward = as_distribution(proposal(x))
+    y = forward.sample(key, ())
+    return y, joint_log_prob(as_distribution(proposal(y)), x) - joint_log_prob(forward, y)
+
+
+class _State(NamedTuple):
+    x: Array
+    log_f: Array
+    report: Report
+
+
+@compiled
+def _run(
+    key: Array, target: Target, move: Any, start: Array, n: int, warmup: int, thin: int
+) -> tuple[Chain, Report]:
+    for_warmup, for_chain = Stream.from_key(key).split()
+
+    def step(now: _State, walk: Any, stream: Stream) -> tuple[_State, Array, Array]:
+        """The next state, the chance that the proposal had, and whether it was accepted."""
+        for_move, for_test = stream.split()
+        if move is None:
+            y, correction = walk.propose(for_move, now.x), 0.0
+        elif isinstance(move, Problem):
+            y = move.propose(for_move)
+            correction = move.log_proposal(now.x) - move.log_proposal(y)
+        else:
+            y, correction = move(for_move.keys(), now.x)
+        log_f = target(y)
+        log_chance = jnp.where(log_f == -np.inf, -np.inf, log_f - now.log_f + correction)
+        status = first_failure(
+            (~(log_f < np.inf), Status.INVALID_DENSITY),
+            (jnp.isnan(log_chance), Status.INVALID_ARGUMENT),
+        )
+        report = now.report.then(Report(status, {"x": y, "log_f": log_f}))
+        chance = jnp.where(report.ok, jnp.exp(jnp.minimum(log_chance, 0)), 0).astype(target.real)
+        accepted = variates.uniform(for_test, target.real) < chance
+        return _State(*choose(accepted, (y, log_f), (now.x, now.log_f)), report), chance, accepted
+
+    def warm(state: tuple[_State, Any], inputs: tuple[Array, Array]) -> tuple[Any, None]:
+        now, walk = state
+        now, chance, _ = step(now, walk, for_warmup.at_trial(inputs[0]))
+        if walk is not None:
+            learnt = walk.learn(now.x, chance)
+            walk = loops.cond(inputs[1], learnt.reshaped, lambda: learnt)
+        return (now, walk), None
+
+    log_f = target(start)
+    status = first_failure((~jnp.isfinite(log_f), Status.INVALID_DENSITY))
+    state = (
+        _State(start, log_f, Report(status, {"x": start, "log_f": log_f})),
+        Walk.untuned(start) if move is None else None,
+    )
+    if warmup:
+        state = loops.scan(warm, state, (jnp.arange(warmup), window_ends(warmup)))[0]
+    now, walk = state
+
+    def keep(state: tuple[_State, Array], number: Array) -> tuple[Any, Array]:
+        def advance(i: Array, state: tuple[_State, Array]) -> tuple[_State, Array]:
+            now, _, accepted = step(state[0], walk, for_chain.at_trial(number * thin + i))
+            return now, state[1] + accepted
+
+        state = loops.fori_loop(thin, advance, state)
+        return state, state[0].x
+
+    (now, accepted), samples = loops.scan(keep, (now, jnp.int32(0)), jnp.arange(n, dtype=jnp.int32))
+    ok, rate = now.report.ok, accepted.astype(target.real) / (n * thin)
+    return Chain(
+        now.report.status, unless_failed(ok, samples), unless_failed(ok, rate), target
+    ), now.report
+
+
+def _explain(status: Status, facts: dict[str, Any]) -> str:
+    x, log_f = show(facts["x"]), float(facts["log_f"])
+    if status == Status.INVALID_ARGUMENT:
+        return f"The proposal's density or correction is NaN for the move to x = {x}."
+    if log_f == -np.inf:
+        return f"The log-density is -inf at init = {x}. Start where the density is positive."
+    return (
+        f"The log-density is {log_f} at x = {x}. Return -inf where the density is zero, or pass "
+        "support=."
+    )

@@ -1,0 +1,1 @@
+"""Rejection sampling and its envelopes. The public names are exported by `jaxmc`."""

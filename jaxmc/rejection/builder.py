@@ -1,0 +1,259 @@
+"""`build_envelope`: a proposal and its M, from interval bounds on the density alone."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc.bounds import boxes
+from jaxmc.bounds.enclose import bound
+from jaxmc.bounds.interval import Interval
+from jaxmc.core import floats, loops
+from jaxmc.core.arguments import Support
+from jaxmc.core.compiled import compiled
+from jaxmc.core.gradients import frozen
+from jaxmc.core.printing import describe, show
+from jaxmc.core.status import Report, Status, enforce, first_failure, unless_failed
+from jaxmc.core.target import Target
+from jaxmc.distributions.base import Distribution
+from jaxmc.distributions.problem import rounding, target_alone
+from jaxmc.rejection import messages
+from jaxmc.rejection.piecewise import Partition, Piecewise
+from jaxmc.rejection.proof import require_few_dimensions
+from jaxmc.rejection.search import margin
+
+_BOXES = {1: 1024, 2: 8192, 3: 32768}  # By dimension. Powers of two, for the alias table.
+_ROUNDS_TO_FILL = 128
+_MAX_ROUNDS = 1024
+_WORTH_CUTTING = 5.0  # A box is cut if its waste is within exp(-5) of the worst.
+_LOST_BEYOND_REACH = 1e-7  # The most mass that may seem to lie beyond the boxes,
+_LOST_AT_POLE = 1e-3  # or between a pole at an end and the nearest float.
+_PROBES = 256
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class BuiltEnvelope:
+    """The result of `build_envelope`. It has no derivative, and draws through it need none.
+
+    Attributes:
+        proposal: A law that is uniform on each of many boxes.
+        log_m: A bound on `log_density(x) - proposal.log_prob(x)`.
+        proven: Whether the bound is proven, which it is unless `status` tells of a failure.
+        status: A `Status`.
+    """
+
+    proposal: Distribution
+    log_m: Array
+    proven: Array
+    status: Array
+
+    def __repr__(self) -> str:
+        return describe(self, "log_m", "proven", "status")
+
+
+def build_envelope(log_density: Any, support: Support, *, throw: bool = True) -> BuiltEnvelope:
+    """Build a proposal and a proven `log_m` for `rejection_sample`, in 1 to 3 dimensions.
+
+    The support is cut into boxes, and interval arithmetic bounds the density on each. The density
+    need not be concave or have one mode. An infinite side is covered out to 1e18 in float32 and
+    1e150 in float64. The bound is proven there; that no mass lies further out is only checked
+    from the density at that edge.
+
+    Args:
+        log_density: log f, as a function of one point, or a distribution.
+        support: The pair (low, high). Its shape is that of one point.
+        throw: Whether a failure raises `SamplingError`, or only sets `status`.
+
+    >>> log_f = lambda x: -x**4
+    >>> built = jaxmc.build_envelope(log_f, (-jnp.inf, jnp.inf))
+    >>> draws = jaxmc.rejection_sample(key, log_f, built.proposal, 10_000, log_m=built.log_m)
+    >>> bool(built.proven & (draws.acceptance_rate > 0.9))
+    True
+    """
+    target = target_alone(log_density, support)
+    require_few_dimensions(target.low.size, "build_envelope")
+    return enforce(*_build(frozen(target)), _explain, throw)
+
+
+class _Cells(NamedTuple):
+    parts: Partition
+    last_child: Array
+    upper: Array
+    lower: Array
+    middle: Array
+    steepness: Array
+    final: Array
+    used: Array
+    rounds: Array
+
+
+def _log_volume(box: Any) -> Array:
+    return jnp.sum(jnp.log(box.high - box.low), axis=-1)
+
+
+def _partition(target: Target, domain: Interval) -> _Cells:
+    """Keep cutting the boxes in which the bound may exceed the density by the most mass."""
+    size, real = domain.low.size, target.real
+    slots = _BOXES[size]
+    cuts = slots // _ROUNDS_TO_FILL
+
+    def bound_flat(box: Interval) -> Any:
+        return bound(target.function, Interval(*(end.reshape(target.shape) for end in box)))
+
+    def log_waste(cells: _Cells) -> Array:
+        slack = jnp.log(-jnp.expm1(jnp.minimum(cells.lower - cells.upper, -1e-6)))
+        waste = jnp.where(
+            cells.upper == np.inf, np.inf, cells.upper + slack + _log_volume(cells.parts)
+        )
+        return jnp.where(cells.final | jnp.isnan(waste), -np.inf, waste)
+
+    def refine(cells: _Cells) -> _Cells:
+        parts, waste = cells.parts, log_waste(cells)
+        worst = jnp.max(waste)
+        relative = jnp.where(waste == worst, 0, waste - worst).astype(jnp.float32)
+        relative, chosen = lax.top_k(relative, cuts)
+        parents = Interval(parts.low[chosen], parts.high[chosen])
+        axis, point, divisible = boxes.cut(parents, cells.steepness[chosen], jnp.ones(size, real))
+        wanted = divisible & (relative > -_WORTH_CUTTING)
+        fresh = cells.used + jnp.cumsum(wanted, dtype=jnp.int32) - 1
+        fresh = jnp.where(wanted, fresh, slots)  # Writes past the end are dropped.
+        parent = jnp.where(fresh < slots, chosen, slots)
+        places, children = jnp.concatenate([parent, fresh]), boxes.halves(parents, axis, point)
+        bounds = jax.vmap(bound_flat)(children)
+        elder = cells.last_child[chosen]
+        parts = Partition(
+            low=parts.low.at[places].set(children.low),
+            high=parts.high.at[places].set(children.high),
+            axis=parts.axis.at[fresh].set(axis.astype(jnp.int32)),
+            cut=parts.cut.at[fresh].set(point),
+            first_child=parts.first_child.at[jnp.where(elder == 0, parent, slots)].set(fresh),
+            next_sibling=parts.next_sibling.at[
+                jnp.where((elder > 0) & (fresh < slots), elder, slots)
+            ].set(fresh),
+        )
+        return _Cells(
+            parts=parts,
+            last_child=cells.last_child.at[parent].set(fresh),
+            upper=cells.upper.at[places].set(bounds.range.high),
+            lower=cells.lower.at[places].set(bounds.range.low),
+            middle=cells.middle.at[places].set(bounds.middle),
+            steepness=cells.steepness.at[places].set(bounds.steepness.reshape(-1, size)),
+            final=cells.final.at[chosen].max(~divisible),
+            used=cells.used + jnp.sum(wanted, dtype=jnp.int32),
+            rounds=cells.rounds + 1,
+        )
+
+    def going(cells: _Cells) -> Array:
+        room = (cells.used < slots) & (cells.rounds < _MAX_ROUNDS)
+        return room & (jnp.max(log_waste(cells)) > -np.inf)
+
+    zeros, nothing = jnp.zeros(slots, jnp.int32), jnp.full(slots, -np.inf, real)
+    low, high = (jnp.broadcast_to(end.ravel(), (slots, size)) for end in domain)
+    start = _Cells(
+        Partition(low, high, zeros, zeros.astype(real), zeros, zeros),
+        last_child=zeros,
+        upper=nothing.at[0].set(np.inf),
+        lower=nothing,
+        middle=nothing,
+        steepness=jnp.full((slots, size), np.inf, real),
+        final=zeros > 0,
+        used=jnp.int32(1),
+        rounds=jnp.int32(0),
+    )
+    return loops.while_loop(going, refine, start)
+
+
+@compiled
+def _build(target: Target) -> tuple[BuiltEnvelope, Report]:
+    real, (low, high) = target.real, floats.interior(target.low, target.high)
+    reach = floats.square_safe(real)
+    domain = Interval(
+        jnp.where(jnp.isinf(target.low), jnp.minimum(-reach, 2 * high), low),
+        jnp.where(jnp.isinf(target.high), jnp.maximum(reach, 2 * low), high),
+    )
+    cells = _partition(target, domain)
+    # Relative to the highest mass, so that a large constant in log f costs no precision.
+    log_volume = _log_volume(cells.parts)
+    heaviest = jnp.argmax(cells.upper + log_volume)
+    top = cells.upper[heaviest]
+    relative = jnp.where(cells.upper == -np.inf, -np.inf, cells.upper - top)
+    log_total = jax.nn.logsumexp(relative + log_volume)
+    log_heights = relative - log_total
+    report = _inspect(target, domain, cells, log_heights + log_volume, heaviest)
+    log_m = top + log_total + rounding(top, log_total) + margin(real)
+    support = (target.low, target.high)
+    proposal = Piecewise(
+        cells.parts, unless_failed(report.ok, log_heights), log_heights + log_volume, support
+    )
+    return BuiltEnvelope(
+        proposal, unless_failed(report.ok, log_m), report.ok, report.status
+    ), report
+
+
+def _inspect(
+    target: Target, domain: Interval, cells: _Cells, log_masses: Array, heaviest: Array
+) -> Report:
+    """Look for what bounds cannot show: NaN near the mass, and mass beyond the boxes."""
+    low, high, top = cells.parts.low, cells.parts.high, cells.upper[heaviest]
+    centres, first, last = 0.5 * low + 0.5 * high, domain.low.ravel(), domain.high.ravel()
+    bulk = (log_masses > np.log(1e-5))[:, None]
+    start, stop = (
+        jnp.min(low, 0, where=bulk, initial=np.inf),
+        jnp.max(high, 0, where=bulk, initial=-np.inf),
+    )
+    along = start + (stop - start) * np.linspace(-0.25, 1.25, _PROBES, dtype=low.dtype)[:, None]
+    lines = jnp.where(jnp.eye(first.size, dtype=bool)[:, None], along, centres[heaviest])
+    probes = jnp.concatenate([centres[heaviest][None], lines.reshape(-1, first.size)])
+    probes = jnp.where((probes > first) & (probes < last), probes, centres[heaviest])
+    values = target(probes.reshape(-1, *target.shape))
+
+    # A box at an edge stands for about as much again beyond an infinite side. At a finite side
+    # it matters only if it is as narrow as floats allow, which shows a pole.
+    endless = ((low == first) & jnp.isinf(target.low.ravel())) | (
+        (high == last) & jnp.isinf(target.high.ravel())
+    )
+    pinched = ((low == first) | (high == last)) & (floats.step(low, 2) >= high)
+    steep = cells.upper - cells.lower > 0.1
+    lost = jnp.where(
+        jnp.any(endless, -1),
+        cells.middle
+        + _log_volume(cells.parts)
+        - (top + _log_volume(cells.parts)[heaviest])
+        + log_masses[heaviest]
+        - np.log(_LOST_BEYOND_REACH),
+        -np.inf,
+    )
+    lost = jnp.fmax(
+        lost, jnp.where(jnp.any(pinched, -1) & steep, log_masses - np.log(_LOST_AT_POLE), -np.inf)
+    )
+    flawed = jnp.isnan(values)
+    status = first_failure(
+        (~jnp.all(target.low < target.high), Status.INVALID_ARGUMENT),
+        (jnp.any(flawed) | (top == -np.inf), Status.INVALID_DENSITY),
+        (~jnp.isfinite(top) | (jnp.max(cells.middle) == -np.inf), Status.NOT_CONVERGED),
+        (jnp.max(lost) > 0, Status.UNBOUNDED),
+    )
+    x = jnp.where(
+        status == Status.UNBOUNDED.value, centres[jnp.argmax(lost)], probes[jnp.argmax(flawed)]
+    )
+    facts = {"x": x.reshape(target.shape), "log_f": values[jnp.argmax(flawed)], "log_g": 0 * x[0]}
+    return Report(status, facts)
+
+
+def _explain(status: Status, facts: dict[str, Any]) -> str:
+    x = show(facts["x"])
+    if status == Status.UNBOUNDED:
+        return (
+            f"No envelope covers the mass: it does not die out by x = {x}, so the integral is "
+            "infinite or beyond the reach of floats. Pass a narrower support or change variables."
+        )
+    if status == Status.NOT_CONVERGED:
+        return (
+            f"The density has no finite bound near x = {x}: it has a pole there, or its formula "
+            "overflows or cancels. Pass a narrower support, or use from_density."
+        )
+    return messages.explain(status, facts)

@@ -1,0 +1,116 @@
+"""Minimisers for the inner step of tuning."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.core import loops
+from jaxmc.rejection.ascent import bfgs_update
+from jaxmc.special.tail import choose
+
+Objective = Callable[[Any], Array]
+
+_SUFFICIENT, _FLATTER = 1e-4, 0.9  # Wolfe's two constants.
+_PATIENCE = 24  # Step lengths to try along one direction.
+_OPTAX_STEPS = 200
+
+
+class _State(NamedTuple):
+    x: Array
+    value: Array
+    gradient: Array
+    metric: Array
+    length: Array
+    too_short: Array
+    too_long: Array
+    tries: Array
+    evaluations: Array
+    done: Array
+
+
+def bfgs(objective: Objective, start: Array, scale: Array, noise: Array) -> Array:
+    """BFGS with a weak Wolfe search, which also descends kinks and backs away from NaN.
+
+    Once values differ by less than `noise`, a step that flattens the slope is accepted, so the
+    minimum is found to the precision of the gradient.
+    """
+    eps = jnp.finfo(start.dtype).eps
+
+    def direction(now: _State) -> Array:
+        return -jnp.dot(now.metric, now.gradient, precision="highest")
+
+    def step(now: _State) -> _State:
+        way = direction(now)
+        x = now.x + now.length * way
+        value, gradient = jax.value_and_grad(objective)(x)
+        slope, new_slope, first = now.gradient @ way, gradient @ way, now.evaluations == 0
+        finite = jnp.isfinite(value) & jnp.all(jnp.isfinite(gradient))
+        falls = value <= now.value + _SUFFICIENT * now.length * slope
+        falls = finite & (
+            falls | ((value <= now.value + noise) & (jnp.abs(new_slope) < -0.5 * slope))
+        )
+        accept = falls & ((new_slope >= _FLATTER * slope) | (now.tries >= _PATIENCE // 2) | first)
+
+        # The first step moves no parameter by more than a quarter of its scale.
+        initial = jnp.diag(scale**2) / jnp.maximum(4 * jnp.max(jnp.abs(gradient * scale)), 1)
+        metric = jnp.where(
+            first, initial, bfgs_update(now.metric, x - now.x, gradient - now.gradient)
+        )
+        one, zero = jnp.ones_like(value), jnp.zeros_like(value)
+        moved = _State(x, value, gradient, metric, one, zero, one * np.inf, now.tries * 0, 0, False)
+        moved = moved._replace(done=-gradient @ direction(moved) < eps**1.5)
+
+        short, long = (
+            jnp.where(falls, now.length, now.too_short),
+            jnp.where(falls, now.too_long, now.length),
+        )
+        length = jnp.where(
+            long == np.inf, 4 * short, jnp.where(short > 0, (short + long) / 2, long / 4)
+        )
+        stuck = first | (now.tries >= _PATIENCE) | jnp.all(x == now.x)
+        waiting = now._replace(
+            length=length, too_short=short, too_long=long, tries=now.tries + 1, done=stuck
+        )
+        return choose(accept, moved, waiting)._replace(evaluations=now.evaluations + 1)
+
+    zero, count = jnp.zeros((), start.dtype), jnp.int32(0)
+    metric = jnp.zeros((start.size, start.size), start.dtype)
+    state = _State(
+        start, zero + np.inf, 0 * scale, metric, zero, zero, zero, count, count, jnp.bool_(False)
+    )
+    return loops.while_loop(
+        lambda now: ~now.done & (now.evaluations < 40 + 30 * start.size), step, state
+    ).x
+
+
+def by_optax(optimizer: Any, objective: Objective, params: Any, state: Any) -> tuple[Any, Any]:
+    """Some steps of an Optax optimiser. Returns the best parameters seen, and its state."""
+    import optax
+
+    update = optax.with_extra_args_support(optimizer).update
+
+    def step(_: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        params, state, best, least = carry
+        value, gradient = jax.value_and_grad(objective)(params)
+        finite = jnp.all(
+            jnp.stack([jnp.all(jnp.isfinite(x)) for x in jax.tree.leaves((value, gradient))])
+        )
+        best, least = choose(finite & (value < least), (params, value), (best, least))
+        updates, after = update(
+            gradient, state, params, value=value, grad=gradient, value_fn=objective
+        )
+        # After a step to where the proposal is invalid, retreat towards the best point.
+        retreat = jax.tree.map(lambda a, b: 0.5 * (a + b), params, best)
+        return (
+            *choose(finite, (optax.apply_updates(params, updates), after), (retreat, state)),
+            best,
+            least,
+        )
+
+    least = jnp.asarray(np.inf, jax.tree.leaves(params)[0].dtype)
+    _, state, best, _ = loops.fori_loop(_OPTAX_STEPS, step, (params, state, params, least))
+    return best, state

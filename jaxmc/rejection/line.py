@@ -1,0 +1,212 @@
+"""The global maximum of log(f / g) along one line: scan at every scale, then refine the peaks."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc.core import floats, loops
+from jaxmc.core.target import with_slope
+from jaxmc.distributions.problem import log_ratio, rounding
+from jaxmc.rejection.growth import Scan, find_growth, pole_probes, rises_like_a_pole
+
+Densities = Callable[[Array], tuple[Array, Array]]
+
+PEAKS = 32
+_SECTIONS = 4  # Each round of refinement shrinks a bracket this many times.
+_EVEN_POINTS = 1024
+_POINTS_PER_GAP = 4
+_NEGLIGIBLE = -28.0  # The log of a probability, about 1e-12, that no run will meet.
+# Further out, a density that squares an int32 argument would wrap around.
+_INTEGER_REACH = 2**15
+
+
+class Line(NamedTuple):
+    """What a search along a line found.
+
+    Attributes:
+        peaks: The refined local maxima, best first. Some may repeat.
+        score: The best log ratio, less its rounding error.
+        growth: Two points, outer then inner, between which the ratio grows without bound.
+        flaw: A point at which the target is NaN or +inf.
+    """
+
+    peaks: Array
+    score: Array
+    unbounded: Array
+    growth: Array
+    invalid: Array
+    flaw: Array
+
+
+def score_of(log_f: Array, log_g: Array) -> Array:
+    """What the log ratio is sure to reach. Rounding far out in a tail does not count as growth."""
+    ratio = log_ratio(log_f, log_g)
+    return jnp.where(jnp.isfinite(ratio), ratio - rounding(log_f, log_g), -np.inf)
+
+
+def search_line(densities: Densities, low: Array, high: Array, draws: Array) -> Line:
+    """Search the points from `low` to `high`. `draws` show where the proposal has its mass."""
+    real, counts = low.dtype, not jnp.issubdtype(draws.dtype, jnp.floating)
+    draws = jnp.sort(jnp.where(jnp.isfinite(draws), draws, 0))
+    centre = draws[draws.size // 2]
+    if counts:
+        reach = jnp.maximum(_INTEGER_REACH, 16 * jnp.max(jnp.abs(draws)).astype(real))
+        endless = (low < -reach, high > reach)
+        first, last = jnp.maximum(jnp.ceil(low), -reach), jnp.minimum(jnp.floor(high), reach)
+        first, last = first.astype(draws.dtype), last.astype(draws.dtype)
+    else:
+        endless, (first, last) = (jnp.isinf(low), jnp.isinf(high)), floats.interior(low, high)
+    x, real_points = _grid(first, last, draws, real)
+
+    def ratio_and_parts(x: Array) -> tuple[Array, Array, Array]:
+        log_f, log_g = densities(x)
+        return log_f - log_g, log_f, log_g
+
+    (_, log_f, log_g), (slope, _, _) = with_slope(ratio_and_parts, x)
+    score = jnp.where(real_points, score_of(log_f, log_g), -np.inf)
+    cell = jnp.log(jnp.abs(jnp.diff(x, prepend=x[0]).astype(real)) + counts)
+    reachable, matters = (real_points & _has_mass(log + cell) for log in (log_g, log_f))
+    flawed = reachable & (jnp.isnan(log_f) | (log_f == np.inf))
+    uncovered = matters & (log_g == -np.inf)
+
+    chosen = _candidates(x, score, slope, rounding(log_f, log_g))
+    peaks, scores, poles = _refine(
+        ratio_and_parts,
+        x[jnp.maximum(chosen - 1, 0)],
+        x[chosen],
+        x[jnp.minimum(chosen + 1, x.size - 1)],
+        real,
+    )
+    order = jnp.argsort(-scores)
+    scan = Scan(x, log_ratio(log_f, log_g), rounding(log_f, log_g), score, reachable)
+    cases = [
+        (jnp.any(uncovered), jnp.stack([x[jnp.argmax(jnp.where(uncovered, log_f, -np.inf))]] * 2)),
+        find_growth(scan, centre, endless),
+    ]
+    if not counts:
+        probes = jnp.clip(pole_probes(jnp.stack([first, last, peaks[order[0]]])), first, last)
+        cases.append(rises_like_a_pole(probes, *densities(probes)))
+        hit = poles & reachable[chosen]
+        cases.append((jnp.any(hit), jnp.stack([peaks[jnp.argmax(hit)]] * 2)))
+    flags, witnesses = (jnp.stack(part) for part in zip(*cases, strict=True))
+    return Line(
+        peaks=peaks[order],
+        score=scores[order[0]],
+        unbounded=jnp.any(flags),
+        growth=witnesses[jnp.argmax(flags)],
+        invalid=jnp.any(flawed),
+        flaw=x[jnp.argmax(jnp.where(flawed, log_g, -np.inf))],
+    )
+
+
+def _has_mass(log_mass: Array) -> Array:
+    """Which cells hold a share of the mass that is worth a thought."""
+    log_mass = jnp.where(jnp.isfinite(log_mass), log_mass, -np.inf)
+    return log_mass > jnp.max(log_mass) + _NEGLIGIBLE
+
+
+def _ladder(real: np.dtype) -> np.ndarray:
+    """Distances over the whole range of the floats: three to an octave at ordinary sizes."""
+    top = jnp.finfo(real).maxexp - 2
+    powers = [np.arange(0, 32, 1 / 3), np.arange(32, 126), np.arange(126, top + 1, 8)]
+    exponents = np.concatenate(powers)
+    return 2.0 ** np.unique(np.concatenate([-exponents, exponents]))
+
+
+def _grid(first: Array, last: Array, draws: Array, real: np.dtype) -> tuple[Array, Array]:
+    """Sorted, distinct points, and which of the entries are in use. The rest repeat `last`."""
+    ladder, centre = _ladder(real), draws[draws.size // 2]
+    if jnp.issubdtype(draws.dtype, jnp.floating):
+        near = ladder[(ladder > 2.0**-60) & (ladder < 2.0**60)].astype(real)
+        ladder = ladder.astype(real)
+        spread = 2 * (draws[-4] - draws[3])
+        wide = jnp.isfinite(last - first) & (last - first < jnp.finfo(real).max / 2)
+        start, stop = (
+            jnp.where(wide, first, centre - spread),
+            jnp.where(wide, last, centre + spread),
+        )
+        even = start + (stop - start) * np.linspace(0, 1, _EVEN_POINTS, dtype=real)
+        fractions = np.arange(_POINTS_PER_GAP, dtype=real) / _POINTS_PER_GAP
+        among = draws[:-1, None] + jnp.diff(draws)[:, None] * fractions
+        parts = [ladder, -ladder, first + near, last - near, centre + near, centre - near]
+        parts += [even, among.ravel()]
+    else:
+        ladder = np.unique(ladder[ladder < 2**30].astype(draws.dtype))
+        every = np.arange(_EVEN_POINTS, dtype=draws.dtype)
+        parts = [
+            start + sign * steps
+            for steps in (ladder, every)
+            for start, sign in ((first, 1), (last, -1), (centre, 1), (centre, -1))
+        ]
+        parts += [draws]
+    x = jnp.concatenate([*parts, jnp.stack([first, last, jnp.zeros_like(first)])])
+    x = jnp.clip(jnp.where(jnp.isnan(x), last, x), first, last)
+    # Integers sort several times faster than floats.
+    rank = jnp.sort(floats.to_rank(x), stable=False)
+    fresh = jnp.append(True, rank[1:] != rank[:-1])
+    places = jnp.cumsum(fresh) - 1
+    x = floats.from_rank(jnp.full_like(rank, rank[-1]).at[places].set(rank), x.dtype)
+    return x, jnp.arange(x.size) <= places[-1]
+
+
+def _candidates(x: Array, score: Array, slope: Array, noise: Array) -> Array:
+    """The grid points beside the most promising peaks, by their values and by their slopes."""
+    before, after = jnp.append(-np.inf, score[:-1]), jnp.append(score[1:], -np.inf)
+    summit = (score >= before) & (score >= after) & (score - 2 * noise > jnp.minimum(before, after))
+    by_value = jnp.where(summit, score, -np.inf).at[jnp.argmax(score)].set(np.inf)
+    # Where the slope changes sign, a parabola tells how high a peak between the points may be.
+    next_slope, width = jnp.append(slope[1:], 0), jnp.diff(x, append=x[-1]).astype(score.dtype)
+    rise = 0.5 * slope * width * (slope / (slope - next_slope))
+    by_slope = jnp.where((slope > 0) & (next_slope < 0), score + rise, -np.inf)
+    promise = jnp.nan_to_num(jnp.stack([by_value, by_slope]), nan=-np.inf)
+    return lax.top_k(promise.astype(jnp.float32), PEAKS // 2)[1].ravel()
+
+
+def _refine(
+    evaluate: Callable[[Array], tuple[Array, Array, Array]],
+    left: Array,
+    x: Array,
+    right: Array,
+    real: np.dtype,
+) -> tuple[Array, Array, Array]:
+    """Each bracket's peak, its score, and whether the ratio reached +inf on the way.
+
+    Two searches run side by side. One follows the values, so it copes with steps. The other
+    follows the sign of the slope, so it finds a smooth peak to full precision.
+    """
+    fractions = np.arange(_SECTIONS + 1, dtype=real)[:, None, None] / _SECTIONS
+    last = 2 * _SECTIONS
+
+    def section(start: Array, stop: Array) -> Array:
+        points = start + ((stop - start).astype(real) * fractions).astype(x.dtype)
+        return jnp.clip(points, start, stop).at[-1].set(stop)
+
+    def shrink(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        left, x, right, _, _, pole = state
+        points = jnp.concatenate([section(left, x)[:-1], section(x, right)])
+        (ratio, log_f, log_g), (slope, _, _) = with_slope(evaluate, points)
+        score = score_of(log_f, log_g)
+        # The middle wins ties, so that a plateau does not carry the search away.
+        best = jnp.where(score[_SECTIONS] >= score.max(0), _SECTIONS, jnp.argmax(score, axis=0))[0]
+        turn = jnp.minimum(jnp.sum(jnp.cumprod(slope[:, 1] > 0, axis=0), axis=0), last)
+        index = jnp.stack([best, turn])[None]
+
+        def pick(values: Array) -> Array:
+            return jnp.take_along_axis(values, index, axis=0)[0]
+
+        x = pick(points)
+        below = jnp.max(jnp.where(points < x, points, points[0]), axis=0)
+        above = jnp.min(jnp.where(points > x, points, points[-1]), axis=0)
+        pole |= jnp.any(ratio == np.inf, axis=(0, 1))
+        return below, x, above, pick(score), pick(rounding(log_f, log_g)), pole
+
+    both = [jnp.stack([points, points]) for points in (left, x, right)]
+    unknown = jnp.zeros(both[0].shape, real)
+    rounds = jnp.finfo(real).bits // 2
+    state = loops.fori_loop(rounds, shrink, (*both, unknown, unknown, jnp.zeros(x.shape, bool)))
+    _, x, _, score, noise, pole = state
+    smooth = score[1] >= score[0] - 2 * noise[0] - 8 * jnp.finfo(real).eps
+    return jnp.where(smooth, x[1], x[0]), jnp.max(score, axis=0), pole

@@ -1,0 +1,123 @@
+"""The global maximum of log(f / g) over vectors.
+
+Gradient ascent from many starts finds smooth peaks, and differential evolution finds those at
+the edge of an indicator. Then whole lines through the best point are searched, which settles
+kinks, reaches other peaks and shows whether the ratio is unbounded.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc.core import floats, loops
+from jaxmc.core.stream import Stream
+from jaxmc.distributions.problem import Problem
+from jaxmc.rejection.ascent import climb, evolve, gradient_or_zero
+from jaxmc.rejection.line import PEAKS, Densities, Line, score_of, search_line
+from jaxmc.special.tail import choose
+
+_POPULATION = 96
+_LINE_DRAWS = 64
+_MAX_SWEEPS = 12
+
+
+def search_space(problem: Problem, draws: Array, stream: Stream) -> Line:
+    """Search a vector problem. Points in the result are flat."""
+    real, draws = problem.target.real, draws.reshape(draws.shape[0], -1)
+    low, high = problem.target.low.ravel(), problem.target.high.ravel()
+
+    @jax.jit
+    def densities(x: Array) -> tuple[Array, Array]:
+        return problem.log_densities(x.reshape(x.shape[:-1] + problem.shape))
+
+    def score(x: Array) -> Array:
+        return score_of(*densities(x))
+
+    first, last = floats.interior(low, high)
+    centre = jnp.sort(draws, axis=0)[draws.shape[0] // 2]
+    log_f, log_g = densities(draws)
+    flawed = jnp.isnan(log_f) | (log_f == np.inf)
+    order = lax.top_k(score_of(log_f, log_g).astype(jnp.float32), _POPULATION)[1]
+    peaks = draws[order[:PEAKS]]
+    if not problem.proposal._discrete:
+        scale = jnp.median(jnp.abs(draws - centre), axis=0)
+        fittest = evolve(score, jnp.clip(draws[order], first, last), first, last, stream)
+        # The best draws crowd one peak, so half of the starts are ordinary draws, some stretched.
+        stretch = np.resize(np.array([1, 1, 3, 10], real), PEAKS // 2)[:, None]
+        others = centre + stretch * (draws[: PEAKS // 2] - centre)
+        starts = jnp.concatenate([fittest[None], peaks[: PEAKS // 2 - 1], others])
+        gradient = gradient_or_zero(lambda x: jnp.subtract(*densities(x)), centre)
+        peaks, scores = jax.vmap(lambda x: climb(score, gradient, x, first, last, scale))(
+            jnp.clip(starts, first, last)
+        )
+        peaks = peaks[jnp.argsort(-scores)]
+    found = Line(
+        peaks=peaks,
+        score=jnp.asarray(-np.inf, real),
+        unbounded=jnp.bool_(False),
+        growth=peaks[:2],
+        invalid=jnp.any(flawed),
+        flaw=draws[jnp.argmax(flawed)],
+    )
+    if problem.proposal._discrete and jnp.issubdtype(draws.dtype, jnp.floating):
+        return found._replace(score=score(peaks[0]))
+    return _sweep_lines(densities, found, low, high, draws[:_LINE_DRAWS], centre)
+
+
+def _sweep_lines(
+    densities: Densities, found: Line, low: Array, high: Array, draws: Array, centre: Array
+) -> Line:
+    """Search each coordinate line through the best point, and the ray to it from the centre."""
+    size, real = low.size, low.dtype
+    continuous = jnp.issubdtype(draws.dtype, jnp.floating)
+
+    def along_line(number: Array, found: Line) -> Line:
+        best, axis = found.peaks[0], number - continuous
+        direction = (jnp.arange(size) == axis).astype(best.dtype)
+        origin, ends, spots = best * (1 - direction), (low[axis], high[axis]), draws[:, axis]
+        if continuous:
+            ray = (best - centre) / jnp.maximum(jnp.max(jnp.abs(best - centre)), 1e-30)
+            limits = jnp.where(
+                ray == 0,
+                np.array([[-np.inf], [np.inf]], real),
+                (jnp.stack([low, high]) - centre) / ray,
+            )
+            on_ray = (
+                ray,
+                centre,
+                (limits.min(0).max(), limits.max(0).min()),
+                jnp.max(draws - centre, 1),
+            )
+            direction, origin, ends, spots = choose(
+                axis < 0, on_ray, (direction, origin, ends, spots)
+            )
+
+        def point(t: Array) -> Array:
+            return origin + t[..., None] * direction
+
+        def on_line(t: Array) -> tuple[Array, Array]:
+            log_f, log_g = densities(point(t))
+            # Off a simplex or subspace the proposal is zero, and the target is taken to be too.
+            return jnp.where(log_g == -np.inf, -np.inf, log_f), log_g
+
+        line = search_line(on_line, *ends, spots)
+        better = line.score > found.score
+        return found._replace(
+            peaks=found.peaks.at[0].set(jnp.where(better, point(line.peaks[0]), best)),
+            score=jnp.maximum(line.score, found.score),
+            unbounded=found.unbounded | line.unbounded,
+            growth=jnp.where(found.unbounded, found.growth, point(line.growth)),
+        )
+
+    def sweep(state: tuple[Line, Array, Array]) -> tuple[Line, Array, Array]:
+        before, _, count = state
+        after = loops.fori_loop(jnp.int32(size + continuous), along_line, before)
+        eps = jnp.finfo(real).eps
+        gained = after.score - before.score > 16 * eps * (1 + jnp.abs(after.score))
+        return after, gained & ~after.unbounded, count + 1
+
+    start = found._replace(score=score_of(*densities(found.peaks[0])))
+    return loops.while_loop(
+        lambda state: state[1] & (state[2] < _MAX_SWEEPS), sweep, (start, True, jnp.int32(0))
+    )[0]

@@ -1,0 +1,173 @@
+"""A cheap, smooth model of log M as a function of the proposal, from finitely many points.
+
+log M is a maximum over all x. It has kinks where peaks tie, and is infinite where no envelope
+exists, so it cannot be descended directly. The maximum over the points that searches have met
+is always finite and is a lower bound, and each new search makes it exact where it was wrong.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.core import floats
+from jaxmc.core.gradients import frozen, rounded_to
+from jaxmc.core.status import Status
+from jaxmc.distributions.problem import Problem, log_ratio, rounding
+from jaxmc.rejection.ascent import gradient_or_zero
+from jaxmc.rejection.search import Search
+
+_BULK_DEPTH = 20.0  # Further below the target's highest log-density, a point's pull is damped.
+_PENALTY = 4.0  # For each coordinate: above the slope that log M can have against a constraint.
+_LARGEST_LOG = 1e12  # Beyond this, gradients overflow float32.
+
+
+class Witnesses(NamedTuple):
+    """What one search contributes. In a pool, each field has a leading axis of searches.
+
+    Attributes:
+        peaks: Local maxima of the ratio.
+        reach: The inverse curvature at each, with which it is followed as the proposal changes.
+        spread: Points at many scales around the target's mass.
+        growth: Two points (outer, inner) between which the ratio must not rise, if `unbounded`.
+    """
+
+    peaks: Array
+    reach: Array
+    spread: Array
+    growth: Array
+    unbounded: Array
+
+
+def _column(values: Array, problem: Problem) -> Array:
+    return values.reshape(values.shape + (1,) * len(problem.shape))
+
+
+def _slopes(problem: Problem, x: Array) -> Array:
+    gradient = gradient_or_zero(lambda x: jnp.subtract(*problem.log_densities(x)), x[0])
+    return jax.vmap(gradient)(x)
+
+
+def collect(problem: Problem, found: Search, mode: Array, number: Array) -> tuple[Witnesses, Array]:
+    """The witnesses of search `number`, and the best guess so far at the target's mode."""
+    peak_count, draw_count = (32, 48) if problem.shape else (8, 12)
+    peaks, real = found.peaks[:peak_count], problem.target.real
+    draws = jnp.roll(found.draws, number * draw_count, axis=0)[:draw_count]
+    seen = jnp.concatenate([mode[None], peaks, draws])
+    mode = seen[jnp.argmax(jnp.nan_to_num(problem.target(seen), nan=-np.inf))]
+    if problem.proposal._discrete:
+        unbounded = found.report.status == Status.UNBOUNDED.value
+        return Witnesses(peaks, jnp.zeros(peaks.shape, real), draws, found.growth, unbounded), mode
+
+    centre = jnp.median(draws, axis=0)
+    sizes = _column(jnp.asarray(2.0 ** np.linspace(-5, 5, draw_count), real), problem)
+    around = jnp.clip(
+        mode + sizes * (draws - centre), *floats.interior(problem.target.low, problem.target.high)
+    )
+    step = 0.01 * found.scale
+    ahead, behind = jnp.split(_slopes(problem, jnp.concatenate([peaks + step, peaks - step])), 2)
+    reach = 2 * step / (behind - ahead)
+    reach = jnp.where((reach > 0) & (reach < np.inf), reach, 0)
+
+    shrink = _column(
+        jnp.asarray(16.0 ** -np.arange(1.0, jnp.finfo(real).maxexp // 4)[:, None], real), problem
+    )
+    pairs = jnp.concatenate([found.growth[None], centre + shrink * (found.growth - centre)])
+    log_f, log_g = problem.log_densities(pairs)
+    moderate = jnp.all(jnp.abs(log_f) + jnp.abs(log_g) < _LARGEST_LOG, axis=1)
+    unbounded = (found.report.status == Status.UNBOUNDED.value) & jnp.any(moderate)
+    spread = jnp.concatenate([draws, around])
+    return Witnesses(peaks, reach, spread, pairs[jnp.argmax(moderate)], unbounded), mode
+
+
+class Model(NamedTuple):
+    """A pool of witnesses, prepared at the current proposal.
+
+    Attributes:
+        level: About the value of log M. Damping pulls values towards it.
+        temperature: How much the maximum and the penalties are smoothed.
+    """
+
+    pool: Witnesses
+    log_f: Array
+    usable: Array
+    level: Array
+    temperature: Array
+
+    @staticmethod
+    def of(problem: Problem, pool: Witnesses, temperature: Array, level: Array) -> "Model":
+        """Leave out the points at which something is not finite now."""
+        log_f, log_g = problem.log_densities(_within(problem, _points(problem, pool)))
+        usable = jnp.isfinite(log_f) & (jnp.abs(log_f) + jnp.abs(log_g) < _LARGEST_LOG)
+        log_f = jnp.where(usable, log_f, -np.inf)
+        in_bulk = jnp.where(
+            log_f > log_f.max() - _BULK_DEPTH, log_ratio(log_f, log_g), -np.inf
+        ).max()
+        return Model(
+            pool, log_f, usable, jnp.where(jnp.isfinite(level), level, in_bulk), temperature
+        )
+
+    def evaluate(self, problem: Problem) -> tuple[Array, Array]:
+        """The smooth objective, and the plain maximum, both less `level`."""
+        still, points = frozen(problem), _points(problem, self.pool)
+        count, log_f = self.pool.peaks.shape[0] * self.pool.peaks.shape[1], self.log_f
+        if not problem.proposal._discrete:
+            peaks = points[:count]
+            moved = _within(
+                still, peaks + self.pool.reach.reshape(peaks.shape) * _slopes(still, peaks)
+            )
+            new_f, new_g = still.log_densities(jnp.stack([peaks, moved]))
+            ratios = log_ratio(new_f, new_g)
+            better = (ratios[1] >= ratios[0] - rounding(new_f, new_g)[0]) & (
+                new_f[1] > new_f[0] - _BULK_DEPTH
+            )
+            points = points.at[:count].set(jnp.where(_column(better, problem), moved, peaks))
+            log_f = log_f.at[:count].set(jnp.where(better, new_f[1], log_f[:count]))
+        safe = points[jnp.argmax(self.log_f)]
+        points = jnp.where(_column(self.usable, problem), points, safe)
+        pairs = jnp.where(_column(self.pool.unbounded[:, None], problem), self.pool.growth, safe)
+        log_g = problem.log_proposal(
+            _within(problem, jnp.concatenate([points, *pairs.swapaxes(0, 1)]))
+        )
+        log_g, outer_g, inner_g = jnp.split(log_g, [len(points), len(points) + len(pairs)])
+        damping = jnp.maximum((self.log_f.max() - self.log_f) / _BULK_DEPTH, 1)
+        terms = jnp.where(self.usable, log_f, 0) - log_g - self.level
+        terms = jnp.where(self.usable, terms / jnp.where(self.usable, damping, 1), -np.inf)
+
+        # How much faster the target grows between the pair than the proposal, relatively.
+        outer_f, inner_f = still.target(pairs).T
+        rise_f, rise_g = outer_f - inner_f, outer_g - inner_g
+        mismatch = (rise_f - rise_g) / (1 + 0.5 * jnp.abs(rise_f) + 0.5 * jnp.abs(rise_g))
+        violations = [jnp.where(self.pool.unbounded, mismatch, -np.inf), *_uncovered(problem)]
+        t = self.temperature
+        penalty = sum(jnp.sum(t * jax.nn.softplus(v / t)) for v in violations)
+        top = frozen(terms.max())
+        smooth = top + t * jax.nn.logsumexp((terms - top) / t)
+        return smooth + _PENALTY * still.target.low.size * penalty, top
+
+
+def _points(problem: Problem, pool: Witnesses) -> Array:
+    return jnp.concatenate([x.reshape(-1, *problem.shape) for x in (pool.peaks, pool.spread)])
+
+
+def _within(problem: Problem, x: Array) -> Array:
+    """Move points into the support of both laws. The proposal's may depend on its parameters."""
+    if problem.proposal._discrete:
+        return x
+    ends = [jnp.asarray(end, x.dtype) for end in problem.proposal.support]
+    x = jnp.clip(x, *floats.interior(problem.target.low, problem.target.high))
+    first, last = (
+        rounded_to(inner, end) for inner, end in zip(floats.interior(*ends), ends, strict=True)
+    )
+    return jnp.where(x < first, first, jnp.where(x > last, last, x))
+
+
+def _uncovered(problem: Problem) -> list[Array]:
+    """How far the target's support sticks out of the proposal's on each side, relatively."""
+    low, high = problem.target.low, problem.target.high
+    first, last = (jnp.asarray(end, low.dtype) for end in problem.proposal.support)
+    unit = jnp.where(jnp.isfinite(high - low), high - low, 1)
+    sides = (first - low, high - last)
+    return [jnp.where(jnp.isfinite(side), side, -1e30) / unit for side in sides]
