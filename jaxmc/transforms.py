@@ -29,7 +29,7 @@ def inversion(
 ) -> Array:
     """Draw `quantile(U)`, where U is uniform and never 0 or 1.
 
-    U comes as close to 0 as 2^-65, but no float32 lies between 1 - 2^-24 and 1. To resolve the
+    U comes as close to 0 as 2^-63, but no float32 lies between 1 - 2^-24 and 1. To resolve the
     upper tail as finely, give `upper_quantile`. A jaxmc distribution's `quantile` method
     brings its own.
 

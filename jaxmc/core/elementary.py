@@ -35,7 +35,7 @@ def log_positive(x: Array) -> Array:
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> _MANTISSA_BITS_64
     m = lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS_64), jnp.float64)
-    s = (m - 1) / (m + 1)
+    s = (m - 1) * (1 / (m + 1))  # XLA will not fuse a quotient that is used twice.
     series = horner(s * s, [2 / (2 * k + 1) for k in range(_LOG_TERMS_64)])
     return exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + s * series
 

@@ -135,7 +135,7 @@ def average(values: Any) -> Estimate:
 @compiled
 def _running(values: Any, counts: tuple[int, ...]) -> Estimate:
     def after(count: Array) -> Any:
-        return jax.tree.map(lambda v: Summary.of(v, jnp.arange(counts[-1]) < count), values)
+        return jax.tree.map(lambda v: Summary.of(v, count), values)
 
     summaries = loops.scan(lambda _, count: (None, after(count)), None, np.array(counts))[1]
     return replace(jax.vmap(lambda s: from_summaries(s, 0))(summaries), n=counts)

@@ -66,6 +66,11 @@ def if_any(needed: Array, compute: Callable[[], State]) -> State:
     )
 
 
+def update_if(needed: Array, update: Callable[[State], State], state: State) -> State:
+    """`update(state)` if any element is `needed`, else `state`. Unlike `cond`, it works in place."""
+    return while_loop(lambda now: now[0], lambda now: (False, update(now[1])), (jnp.any(needed), state))[1]
+
+
 def keep_threaded(counter: Array) -> Array:
     """Return `counter`, and keep the loop whose body calls this on all CPU cores.
 

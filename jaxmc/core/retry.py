@@ -17,12 +17,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmc.core import loops
+from jaxmc.core.chunks import Chunk, chunk_elements, even_length, scan_chunks
 from jaxmc.core.compaction import list_true
 from jaxmc.core.stream import Stream, take_from, window_of
 
 _LARGE_BATCH = 4096  # Below this, a second loop costs more to compile and run than it saves.
-_CPU_CHUNK = 2**20  # Array elements. Bounds the temporaries and keeps them in cache.
-_ACCELERATOR_CHUNK = 2**25
+_CHUNKS_AT_ONCE = 2  # Larger than the usual chunk, to keep the blocks of stragglers worth a kernel.
 _BLOCKS_PER_CHUNK = 64
 _SMALLEST_BLOCK = 256
 _LISTING_SHARE = 0.36  # The share of pending lanes below which listing them pays.
@@ -36,81 +36,101 @@ class Attempt:
     """What to repeat.
 
     Attributes:
-        run: Maps a one-dimensional stream and its lanes' parameters to an outcome per lane.
-        failed: Tells from the outcomes which lanes must try again. XLA compiles a trial to one
-            kernel only if it has one output, hence no separate flag.
-        blank: A scalar outcome that counts as failed.
+        run: Maps a one-dimensional stream and its lanes' parameters to an outcome per lane: an
+            array, or a tuple of them. XLA compiles a trial to one kernel only if it has one
+            output, so one array is fastest, and there is no separate flag for failure.
+        failed: Tells from the first array of the outcomes which lanes must try again.
+        blank: The outcome of one lane before its first trial. It counts as failed.
         width: The number of array elements that one lane's trial works on.
         alike: Whether all lanes have the same chance. If so, the loop stops early when they
             are certain not to finish and finding that out the long way would be slow.
     """
 
-    run: Callable[[Stream, Any], Array]
+    run: Callable[[Stream, Any], Any]
     failed: Callable[[Array], Array]
-    blank: Array
+    blank: Any
     width: int = 1
     alike: bool = False
 
+    def blanks(self, size: int) -> Any:
+        """Blank outcomes for this many lanes."""
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, (size, *x.shape)), self.blank)
 
-def retry(attempt: Attempt, stream: Stream, params: Any, max_trials: ArrayLike) -> Array:
+    def pending(self, outcomes: Any, among: int | None = None) -> Array:
+        """How many lanes must try again, among the first so many."""
+        return jnp.sum(self.failed(_first(outcomes)[:among]), dtype=jnp.int32)
+
+
+def retry(attempt: Attempt, stream: Stream, params: Any, max_trials: ArrayLike) -> Any:
     """Each lane's first successful outcome, or its last one if all `max_trials` failed.
 
     `params` is a pytree of arrays that broadcast to the shape of the stream.
     """
-    shape, size = stream.shape, stream.size
-    outcomes = jnp.broadcast_to(attempt.blank, (size,))
-    if size == 0:
-        return outcomes.reshape(shape)
-    stream = stream.reshape((size,))
+    return retry_and_finish(attempt, stream, params, max_trials, lambda _, x, y: (x, y), None)[0]
+
+
+def retry_and_finish(
+    attempt: Attempt,
+    stream: Stream,
+    params: Any,
+    max_trials: ArrayLike,
+    finish: Callable[[Chunk, Any, Any], tuple[Any, Any]],
+    tally: Any,
+) -> tuple[Any, Any]:
+    """`retry`, where `finish(chunk, outcomes, tally)` gives each chunk's values and a new tally."""
     params = jax.tree.map(
-        lambda p: p.reshape(()) if p.size == 1 else jnp.broadcast_to(p, shape).ravel(), params
+        lambda p: p.reshape(()) if p.size == 1 else jnp.broadcast_to(p, stream.shape).ravel(), params
     )
-    limit = jnp.asarray(max_trials, jnp.int32)
-    elements = _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
-    chunks = -(-size // max(elements // attempt.width, _LARGE_BATCH))
-    if chunks == 1:
-        return _chunk(attempt, stream, params, limit, size)[0].reshape(shape)
-    length = -(-size // chunks)
 
-    def next_chunk(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        outcomes, limit = state
-        first = jnp.minimum(number * length, size - length)  # The last may overlap a little.
-        own = jax.tree.map(lambda p: window_of(p, first, length), params)
-        part, limit = _chunk(attempt, stream.window(first, length), own, limit, size)
-        return lax.dynamic_update_slice_in_dim(outcomes, part, first, 0), limit
+    def one_chunk(chunk: Chunk, carry: tuple[Array, Any]) -> tuple[Any, tuple[Array, Any]]:
+        (limit, tally), outcomes = carry, attempt.blanks(0)
+        if stream.size:
+            own = jax.tree.map(lambda p: window_of(p, chunk.first, chunk.stream.size), params)
+            outcomes, limit = _chunk(attempt, chunk.stream, own, limit, stream.size)
+        values, tally = finish(chunk, outcomes, tally)
+        return values, (limit, tally)
 
-    return loops.fori_loop(chunks, next_chunk, (outcomes, limit))[0].reshape(shape)
+    lanes = max(_CHUNKS_AT_ONCE * chunk_elements() // attempt.width, _LARGE_BATCH)
+    start = (jnp.asarray(max_trials, jnp.int32), tally)
+    values, (_, tally) = scan_chunks(one_chunk, stream, lanes, start)
+    return values, tally
+
+
+def _first(outcomes: Any) -> Array:
+    return jax.tree.leaves(outcomes)[0]
 
 
 def _trials(
     attempt: Attempt, stream: Stream, params: Any, first: Array, going: Callable[..., Array]
-) -> tuple[Array, Array]:
+) -> tuple[Array, Any]:
     """Run trials in all lanes while `going(trial, outcomes)`. Returns both at the end."""
 
-    def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def step(state: tuple[Array, Any]) -> tuple[Array, Any]:
         trial, outcomes = state
-        fresh = attempt.run(stream.at_trial(trial), params)
-        trial = trial + 1
+        fresh, again = attempt.run(stream.at_trial(trial), params), attempt.failed(_first(outcomes))
         if stream.size * attempt.width >= _LARGE_BATCH:
             trial = loops.keep_threaded(trial)
-        return trial, jnp.where(attempt.failed(outcomes), fresh, outcomes)
+        return trial + 1, jax.tree.map(
+            lambda new, old: jnp.where(again.reshape(-1, *[1] * (new.ndim - 1)), new, old),
+            fresh,
+            outcomes,
+        )
 
-    blanks = jnp.broadcast_to(attempt.blank, stream.shape)
-    return loops.while_loop(lambda state: going(*state), step, (first, blanks))
+    return loops.while_loop(lambda state: going(*state), step, (first, attempt.blanks(stream.size)))
 
 
 def _chunk(
     attempt: Attempt, stream: Stream, params: Any, limit: Array, total: int
-) -> tuple[Array, Array]:
+) -> tuple[Any, Array]:
     """The outcomes of one chunk, and the trial limit for the next: zero after giving up."""
     large = stream.size >= _LARGE_BATCH
     watched = min(stream.size, _WATCHED_LANES)
 
-    def progress(trial: Array, outcomes: Array) -> tuple[Array, Array]:
-        pending = jnp.sum(attempt.failed(outcomes[:watched]), dtype=jnp.int32)
+    def progress(trial: Array, outcomes: Any) -> tuple[Array, Array]:
+        pending = attempt.pending(outcomes, watched)
         return pending, _hopeless(attempt, trial, limit, pending, watched, total)
 
-    def going(trial: Array, outcomes: Array) -> Array:
+    def going(trial: Array, outcomes: Any) -> Array:
         pending, hopeless = progress(trial, outcomes)
         return (trial < limit) & (pending > int(large * _LISTING_SHARE * watched)) & ~hopeless
 
@@ -122,27 +142,33 @@ def _chunk(
 
 
 def _stragglers(
-    attempt: Attempt, stream: Stream, params: Any, outcomes: Array, stride: Array, limit: Array
-) -> Array:
+    attempt: Attempt, stream: Stream, params: Any, outcomes: Any, stride: Array, limit: Array
+) -> Any:
     """Finish a chunk that has had `stride` trials: list the pending lanes, run them, repeat."""
-    block = max(stream.size // _BLOCKS_PER_CHUNK, _SMALLEST_BLOCK)
+    block = even_length(max(stream.size // _BLOCKS_PER_CHUNK, _SMALLEST_BLOCK))
 
-    def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def sweep(state: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
         first, outcomes, listed = state
-        listed, count = list_true(attempt.failed(outcomes), listed)
+        listed, count = list_true(attempt.failed, _first(outcomes), listed)
         # Another `stride` trials shrink the list by the same factor. One block runs to the end.
-        end = jnp.where(count <= block, limit, jnp.minimum(first + stride, limit))
+        last = count <= block
+        end = jnp.where(last, limit, jnp.minimum(first + stride, limit))
 
-        def going(trial: Array, part: Array) -> Array:
-            return (trial < end) & (jnp.sum(attempt.failed(part), dtype=jnp.int32) > 0)
+        def going(trial: Array, part: Any) -> Array:
+            return (trial < end) & ~loops.if_any(last, lambda: attempt.pending(part) == 0)
 
-        def run_block(number: Array, outcomes: Array) -> Array:
-            slots = number * block + lax.iota(jnp.int32, block)
-            lanes = take_from(listed, jnp.minimum(slots, count - 1))
+        def run_block(number: Array, outcomes: Any) -> Any:
+            start = jnp.maximum(jnp.minimum(number * block, count - block), 0)
+            lanes = window_of(listed, start, block)
+            lanes = jnp.where(lax.iota(jnp.int32, block) < count, lanes, lanes[0])
             own = jax.tree.map(lambda p: take_from(p, lanes), params)
             _, part = _trials(attempt, stream.take(lanes), own, first, going)
-            return outcomes.at[lanes].set(
-                part, mode="promise_in_bounds", wrap_negative_indices=False
+            return jax.tree.map(
+                lambda whole, part: whole.at[lanes].set(
+                    part, mode="promise_in_bounds", wrap_negative_indices=False
+                ),
+                outcomes,
+                part,
             )
 
         return end, loops.fori_loop(-(-count // block), run_block, outcomes), listed

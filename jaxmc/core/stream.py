@@ -64,9 +64,12 @@ class Stream:
     def bits(self) -> Pair:
         """Two uint32 words for each lane. Neighbours from `split` share one cipher block."""
         block_number, half = divmod(self.purpose[-1], 2)
-        outer, inner = (*self.trials, jnp.uint32(0), jnp.uint32(0))[:2]
+        outer, inner = (jnp.uint32(0), jnp.uint32(0), *self.trials)[-2:]
         label = _label((self.purpose[:-1], block_number, len(self.trials)))
-        block = philox(self.key, (self.index, outer, inner, label))
+        # Trial numbers are below 2^31, so this adds zero. It and the order of the words make all
+        # work on the lanes depend on the trial, or XLA would hoist some out of the loop and store it.
+        index = replace(self, start=self.start + (inner >> 31)).index
+        block = philox(self.key, (outer, index, inner, label))
         return block[2 * half], block[2 * half + 1]
 
     def keys(self, impl: str = "threefry2x32") -> Array:

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -26,18 +27,16 @@ class Summary(NamedTuple):
     peak: Array
 
     @staticmethod
-    def of(values: Array, used: Array | None = None) -> "Summary":
-        """Summarise `values`, or those for which `used` holds."""
+    def of(values: Array, first: Array | None = None) -> "Summary":
+        """Summarise `values`, or only the `first` so many."""
         dtype = arguments.working_dtype(values.dtype)
         values = values.astype(dtype)
-        if used is None:
-            count = jnp.asarray(values.shape[0], dtype)
-        else:
-            count = jnp.sum(used, dtype=dtype)
-            used = used.reshape((-1,) + (1,) * (values.ndim - 1))
+        count = jnp.asarray(len(values) if first is None else first, dtype)
 
         def only_used(x: Array) -> Array:
-            return x if used is None else jnp.where(used, x, 0)
+            if first is None:
+                return x
+            return jnp.where(jax.lax.broadcasted_iota(jnp.int32, x.shape, 0) < first, x, 0)
 
         share = 1 / jnp.maximum(count, 1)
         rough = frozen(jnp.sum(only_used(values * share), axis=0))

@@ -9,19 +9,22 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxmc.core.chunks import in_a_row
 from jaxmc.core.elementary import log_positive, sin_pi
 from jaxmc.core.stream import Stream
 
-_ANGLE_BITS_32 = 24  # All that a float32 angle can hold. The radius gets the other 40.
+_ANGLE_BITS_32 = 24  # All that a float32 angle can hold. The radius gets 39 of the other 40.
 
 
+@in_a_row
 def uniform(stream: Stream, dtype: DTypeLike) -> Array:
-    """Uniform on the open interval (0, 1), resolved to 2^-64 near 0."""
+    """Uniform on the open interval (0, 1), resolved to 2^-62 near 0."""
     return _below_one(_fraction(*stream.bits(), dtype))
 
 
+@in_a_row
 def tails(stream: Stream, dtype: DTypeLike) -> tuple[Array, Array]:
-    """A uniform u and its complement 1 - u, each resolved to 2^-64 near 0.
+    """A uniform u and its complement 1 - u, each resolved to 2^-63 near 0.
 
     Neither is ever 0. The larger rounds to 1 when the smaller is tiny, so read the smaller.
     """
@@ -32,7 +35,7 @@ def tails_of_bits(high: Array, low: Array, dtype: DTypeLike) -> tuple[Array, Arr
     """`tails`, for the binary fraction with these two words."""
     upper = _signed(high) < 0
     flip = _unsigned(_signed(high) >> 31)
-    nearer = _fraction(high ^ flip, low ^ flip, dtype)
+    nearer = _fraction((high ^ flip) << 1, low ^ flip, dtype) * 0.5
     return jnp.where(upper, 1 - nearer, nearer), jnp.where(upper, nearer, 1 - nearer)
 
 
@@ -52,19 +55,29 @@ def below(stream: Stream, count: ArrayLike) -> Array:
     return _signed(lax.mulhi(high, factor) + carry.astype(jnp.uint32))
 
 
-def index_and_uniform(stream: Stream, count: int, dtype: DTypeLike) -> tuple[Array, Array]:
-    """A uniform int32 below `count`, a power of two, and a uniform from the remaining bits."""
+def word(stream: Stream, dtype: DTypeLike) -> Array:
+    """An unsigned integer as wide as the float `dtype`, for `index_and_uniform`."""
     high, low = stream.bits()
-    mask = np.uint32(count - 1)
-    return _signed(low & mask), _below_one(_fraction(high, low | mask, dtype))
+    if jnp.dtype(dtype) == jnp.float64:
+        return (high.astype(jnp.uint64) << 32) | low.astype(jnp.uint64)
+    return high
 
 
+def index_and_uniform(word: Array, count: int, dtype: DTypeLike) -> tuple[Array, Array]:
+    """A uniform int32 below `count`, a power of two, and a uniform from the rest of the word."""
+    used = count.bit_length() - 1
+    rest = (word >> used).astype(f"int{8 * word.dtype.itemsize}").astype(dtype)
+    return (word & (count - 1)).astype(jnp.int32), (rest + 0.5) * 2.0 ** (used - 8 * word.dtype.itemsize)
+
+
+@in_a_row
 def exponential(stream: Stream, dtype: DTypeLike) -> Array:
     """Exponential of rate 1, by inversion. Always positive."""
     u, complement = tails(stream, dtype)
     return -log_of_tail(complement, u)
 
 
+@in_a_row
 def normal(stream: Stream, dtype: DTypeLike) -> Array:
     """Standard normal: one coordinate of a Box-Muller pair."""
     return normal_pair(stream, dtype)[0]
@@ -76,8 +89,8 @@ def normal_pair(stream: Stream, dtype: DTypeLike) -> tuple[Array, Array]:
         for_radius, for_angle = stream.split()
         u = uniform(for_radius, dtype)
         high, low = for_angle.bits()
-        half_turns = _fraction(high & np.uint32(2**31 - 1), low, dtype)
-        signs = (high >> 31, low & np.uint32(1))
+        half_turns = _fraction(high, low, dtype) * 0.5
+        signs = (high & np.uint32(1), low & np.uint32(1))
     else:
         high, low = stream.bits()
         u = _below_one(_fraction(high, low & np.uint32(2**32 - 2**_ANGLE_BITS_32), dtype))
@@ -94,12 +107,12 @@ def normal_pair(stream: Stream, dtype: DTypeLike) -> tuple[Array, Array]:
 
 
 def _fraction(high: Array, low: Array, dtype: DTypeLike) -> Array:
-    """The midpoint of cell (high, low) among 2^64 equal cells of [0, 1], rounded."""
-    if jnp.dtype(dtype) == jnp.float64:
-        fine = (low.astype(dtype) + 0.5) * 2.0**-64
-    else:
-        fine = (_signed(low >> 1).astype(dtype) + 0.5) * 2.0**-63
-    return high.astype(dtype) * 2.0**-32 + fine
+    """The middle of one of 2^62 equal cells of [0, 1]. It ignores the last bit of each word.
+
+    CPUs convert signed integers much faster than unsigned ones.
+    """
+    coarse, fine = (_signed(word >> 1).astype(dtype) for word in (high, low))
+    return coarse * 2.0**-31 + (fine + 0.5) * 2.0**-62
 
 
 def _below_one(u: Array) -> Array:

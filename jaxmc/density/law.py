@@ -1,5 +1,6 @@
 """`from_density`: a full distribution from a one-dimensional log-density."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxmc.core import arguments, variates
 from jaxmc.core.arguments import Shape, Support
+from jaxmc.core.chunks import look_up
 from jaxmc.core.compiled import compiled, is_traced
 from jaxmc.core.gradients import frozen, nan_gradient_if
 from jaxmc.core.printing import describe
@@ -21,7 +23,7 @@ from jaxmc.density import table as tables
 from jaxmc.density.build import build_table, default_slots, default_tolerance, explain
 from jaxmc.density.panels import rays_of, rule_for
 from jaxmc.density.rays import INTEGRABLE
-from jaxmc.distributions.alias import build_alias_table, index_from_table
+from jaxmc.distributions.alias import alias_address, alias_draw, build_alias_table
 from jaxmc.distributions.family import Family
 from jaxmc.distributions.inverting import with_implicit_derivative
 from jaxmc.distributions.problem import target_alone
@@ -80,13 +82,15 @@ class Tabulated(Family):
 
     def _sample(self, stream: Stream) -> Array:
         # A draw need not be monotone in one uniform, so an alias table replaces the search.
-        for_panel, for_share = stream.split()
-        cell, coin = variates.index_and_uniform(for_panel, self._alias[0].shape[-1], self._real)
+        def read(law: Tabulated, word: Array, coin: Array) -> Array:
+            return tables.point_in(law._table, *alias_draw(word, coin, *law._alias))
 
-        def draw(law: Tabulated, cell: Array, coin: Array, share: Array) -> Array:
-            return tables.point_in(law._table, index_from_table(cell, coin, *law._alias), share)
-
-        x = frozen(self)._each(draw, cell, coin, variates.uniform(for_share, self._real))
+        x = look_up(
+            lambda stream: alias_address(stream, self._real),
+            functools.partial(frozen(self)._each, read),
+            stream,
+            chunked=not self.batch_shape,
+        )
         return self.as_draws(x)
 
     def as_draws(self, x: Array) -> Array:

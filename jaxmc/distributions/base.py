@@ -20,7 +20,8 @@ from jaxmc.special.series import log_or_minus_inf
 
 # Each public method, with the private ones that stand in for it inside the library.
 _SHORTCUTS = {
-    "sample": ("_draw", "_reach"),
+    "sample": ("_draw", "_draw_with_density", "_is_formula", "_reach"),
+    "log_prob": ("_draw_with_density", "_near"),
     "cdf": ("_tails", "_log_tails", "_near"),
     "quantile": ("_invert",),
 }
@@ -74,6 +75,7 @@ class Distribution(metaclass=_Sealing):
     __slots__ = ("__dict__", "__weakref__", "_sealed")
     _static: ClassVar[tuple[str, ...]] = ()  # Attributes that are not leaves.
     _rarest: ClassVar[float] = 0.0  # Tail probabilities below this are not accurate.
+    _is_formula: ClassVar[bool] = False  # Whether a draw is a few operations on its bits.
     _registered: ClassVar[set[type]] = set()
 
     def __init_subclass__(cls) -> None:
@@ -168,6 +170,10 @@ class Distribution(metaclass=_Sealing):
     def _draw(self, stream: Stream) -> Array:
         """One event for each lane. The shape of the stream ends with the batch shape."""
         return draw_by_keys(self, lambda key: self.sample(key, ()), stream, fast=True)
+
+    def _draw_with_density(self, stream: Stream) -> tuple[Array, Array | None]:
+        """`_draw`, and `log_prob` there if the law has a quicker way to it."""
+        return self._draw(stream), None
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
         """The CDF and the survival function."""

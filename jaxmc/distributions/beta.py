@@ -14,7 +14,7 @@ from jaxmc.core.arguments import Support
 from jaxmc.core.gradients import elementwise, frozen
 from jaxmc.core.stream import Stream
 from jaxmc.distributions.family import Family
-from jaxmc.distributions.gamma_variates import beta_logit, gamma_factors
+from jaxmc.distributions.gamma_variates import beta_variate, gamma_factors
 from jaxmc.distributions.inverting import solve_quantile, with_implicit_derivative
 from jaxmc.distributions.location_scale import (
     LocationScale,
@@ -52,10 +52,7 @@ class Beta(Family):
         return 0.0, 1.0
 
     def _sample(self, stream: Stream) -> Array:
-        logit = beta_logit(stream, self.alpha, self.beta)
-        odds = jnp.exp(-magnitude(logit))
-        nearer = odds / (1 + odds)
-        return jnp.where(logit < 0, nearer, 1 - nearer)
+        return beta_variate(stream, self.alpha, self.beta)
 
     def _log_prob(self, x: Array) -> Array:
         return _beta_log_density(self.alpha, self.beta, x)
@@ -105,6 +102,7 @@ class StudentT(LocationScale):
     """
 
     _rules: ClassVar[dict[str, Rule]] = {"df": POSITIVE, "loc": REAL, "scale": POSITIVE}
+    _is_formula = False
     df: Array
 
     def __init__(self, df: ArrayLike, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> None:
@@ -116,8 +114,8 @@ class StudentT(LocationScale):
     def _standard_sample(self, stream: Stream) -> Array:
         for_normal, for_gamma = stream.split()
         half = 0.5 * frozen(self.df)
-        g, boost = gamma_factors(for_gamma, half)
-        t = variates.normal(for_normal, g.dtype) * jnp.sqrt(half / g) * jnp.exp(-0.5 * boost)
+        g, log_boost = gamma_factors(for_gamma, half)
+        t = variates.normal(for_normal, g.dtype) * jnp.sqrt(half / g) * jnp.exp(-0.5 * log_boost())
         largest = jnp.finfo(t.dtype).max
         return with_implicit_derivative(self._standard(), jnp.clip(t, -largest, largest))
 

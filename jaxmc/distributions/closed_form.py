@@ -27,6 +27,7 @@ class Uniform(Family):
     """
 
     _rules: ClassVar[dict[str, Rule]] = {"low": REAL, "high": REAL}
+    _is_formula = True
     low: Array
     high: Array
 
@@ -68,6 +69,8 @@ class Uniform(Family):
 
 class FromExponential(Family):
     """A family whose draw is an increasing function of one standard exponential."""
+
+    _is_formula = True
 
     @property
     def support(self) -> Support:

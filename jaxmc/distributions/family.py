@@ -26,7 +26,7 @@ from jaxmc.distributions.base import Distribution, draw, widened
 from jaxmc.distributions.parameters import Rule, prepare
 from jaxmc.special.series import log_or_minus_inf
 
-_UNREACHABLE = 2.0**-100  # No uniform comes closer than 2^-65 to an end.
+_UNREACHABLE = 2.0**-100  # No uniform comes closer than 2^-64 to an end.
 DISCRETE_GRADIENT = (
     "A discrete draw has no derivative in its probabilities. Use jaxmc.expectation, whose "
     "gradient is the score-function one, or apply jax.lax.stop_gradient to the distribution "
@@ -181,6 +181,10 @@ class Family(Distribution):
         return self._unless_invalid(
             valid, rounded_to(jnp.clip(frozen(x), *floats.interior(*ends)), x)
         )
+
+    def _draw_with_density(self, stream: Stream) -> tuple[Array, Array | None]:
+        (ready, valid), x = self._ready(), self._draw(stream)
+        return x, jnp.where(valid, ready._log_prob(x), np.nan)  # A draw needs no test of the support.
 
     def _reach(self) -> Support:
         if not self._has_cdf:

@@ -1,5 +1,6 @@
 """Gamma and beta variates by Marsaglia and Tsang's method (2000), with implicit derivatives."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -21,9 +22,9 @@ _SERIES_BELOW = 0.125
 
 
 def _trial(stream: Stream, a: Array) -> Array:
-    """d (1 + w)^3 with d = a - 1/3 and w = Z / sqrt(9 d), or -1 if rejected. Needs a >= 1."""
+    """d (1 + w)^3 with d = a - 1/3 and w = Z / sqrt(9 d), or -1. Below 1, a + 1 stands for a."""
     for_normal, for_test = stream.split()
-    d = a - 1 / 3
+    d = jnp.where(a < 1, a + 1, a) - 1 / 3
     w = variates.normal(for_normal, a.dtype) * jax.lax.rsqrt(9 * d)
     # The usual Z^2 / 2 + d (1 - v + log v) is 3 d times log(1 + w) less its first three terms.
     # Summing the rest of that series keeps the test sharp at any d.
@@ -36,25 +37,29 @@ def _trial(stream: Stream, a: Array) -> Array:
     return jnp.where(accepted, value, -1)
 
 
-def gamma_factors(stream: Stream, a: Array) -> tuple[Array, Array]:
-    """(g, s) such that g exp(s) is standard gamma. They do not underflow, and have no derivative.
+def gamma_factors(stream: Stream, a: Array) -> tuple[Array, Callable[[], Array]]:
+    """(g, s) such that g exp(s()) is standard gamma. Neither underflows, or has a derivative.
 
-    Below a = 1 this uses Gamma(a) = Gamma(a + 1) U^(1 / a). From there up, s is 0.
+    Below a = 1 this uses Gamma(a) = Gamma(a + 1) U^(1 / a). From there up s() is 0, and a caller
+    can save its cost.
     """
     a = frozen(a)
     for_trials, for_boost = stream.split(3)[::2]
     attempt = Attempt(_trial, failed=lambda value: value < 0, blank=jnp.asarray(-1, a.dtype))
-    g = retry(attempt, for_trials, jnp.where(a < 1, a + 1, a), _MAX_TRIALS)
-    boost = loops.if_any(
-        a < 1, lambda: jnp.where(a < 1, -variates.exponential(for_boost, a.dtype) / a, 0)
-    )
-    return g, jnp.maximum(boost, jnp.finfo(a.dtype).min)
+    g = retry(attempt, for_trials, a, _MAX_TRIALS)
+
+    def log_boost() -> Array:
+        boost = jnp.where(a < 1, -variates.exponential(for_boost, a.dtype) / a, 0)
+        return jnp.maximum(boost, jnp.finfo(a.dtype).min)
+
+    return g, log_boost
 
 
 def standard_gamma(stream: Stream, a: Array) -> tuple[Array, Array]:
     """A standard gamma variate, and its logarithm, which is right even where it underflows."""
-    g, boost = gamma_factors(stream, a)
-    return _gamma_point(a, g * jnp.exp(boost), log_positive(g) + boost)
+    g, log_boost = gamma_factors(stream, a)
+    x = loops.update_if(jnp.min(a, initial=1) < 1, lambda g: g * jnp.exp(log_boost()), g)
+    return _gamma_point(a, x, log_positive(g) + log_boost())
 
 
 @jax.custom_jvp
@@ -70,28 +75,30 @@ def _gamma_point_jvp(primals: Any, tangents: Any) -> Any:
     return (x, log_x), ((x * slope) * tangents[0], slope * tangents[0])
 
 
-def beta_logit(stream: Stream, a: Array, b: Array) -> Array:
-    """log(X / (1 - X)) for a beta variate X: the log of a ratio of two gamma variates."""
+def beta_variate(stream: Stream, a: Array, b: Array) -> Array:
+    """G / (G + H), where G and H are gamma variates."""
     first, second = stream.split()
     (g, s), (h, t) = gamma_factors(first, a), gamma_factors(second, b)
-    return _beta_point(a, b, log_positive(g / h) + (s - t))
+    odds = loops.update_if((a < 1) | (b < 1), lambda odds: odds * jnp.exp(s() - t()), g / h)
+    x = jnp.where(odds < 1, odds / (1 + odds), 1 - 1 / (1 + odds))
+    return _beta_point(a, b, x, log_positive(g / h) + (s() - t()))[0]
 
 
 @jax.custom_jvp
-def _beta_point(a: Array, b: Array, logit: Array) -> Array:
-    return logit
+def _beta_point(a: Array, b: Array, x: Array, logit: Array) -> tuple[Array, Array]:
+    return x, logit
 
 
 @lenient
-def _beta_point_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    a, b, _ = primals
-    logit = _beta_point(*primals)
-    dot = jnp.zeros_like(logit)
-    if is_perturbed(tangents[0]):
-        dot += finite(logit_beta_slope(a, b, logit)) * tangents[0]
-    if is_perturbed(tangents[1]):
-        dot -= finite(logit_beta_slope(b, a, -logit)) * tangents[1]
-    return logit, dot
+def _beta_point_jvp(primals: Any, tangents: Any) -> Any:
+    (a, b), (x, logit) = primals[:2], _beta_point(*primals)
+    stretch = jax.nn.sigmoid(logit) * jax.nn.sigmoid(-logit)
+    x_dot, logit_dot = jnp.zeros_like(x), jnp.zeros_like(x)
+    for sign, own, other, dot in ((1, a, b, tangents[0]), (-1, b, a, tangents[1])):
+        if is_perturbed(dot):
+            slope = sign * finite(logit_beta_slope(own, other, sign * logit))
+            x_dot, logit_dot = x_dot + (stretch * slope) * dot, logit_dot + slope * dot
+    return (x, logit), (x_dot, logit_dot)
 
 
 _beta_point.defjvp(_beta_point_jvp, symbolic_zeros=True)

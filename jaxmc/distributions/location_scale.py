@@ -22,6 +22,7 @@ class LocationScale(Family):
 
     _rules: ClassVar[dict[str, Rule]] = {"loc": REAL, "scale": POSITIVE}
     _standard_moments: ClassVar[tuple[float, float]]
+    _is_formula = True
     loc: Array
     scale: Array
 

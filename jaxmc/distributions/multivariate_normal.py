@@ -20,7 +20,7 @@ from jaxmc.distributions.parameters import REAL, Rule
 from jaxmc.special.gaussian import normal_quantile
 from jaxmc.special.stirling import HALF_LOG_2PI
 
-_LARGEST_NORMAL = 9.6  # The Box-Muller radius of the smallest uniform, 2^-65.
+_LARGEST_NORMAL = 9.4  # The Box-Muller radius of the smallest uniform, 2^-63.
 _EXACT = lax.Precision.HIGHEST  # Accelerators otherwise multiply matrices in half precision.
 
 

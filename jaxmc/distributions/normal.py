@@ -92,6 +92,7 @@ class HalfNormal(Family):
     """
 
     _rules: ClassVar[dict[str, Rule]] = {"scale": POSITIVE}
+    _is_formula = True
     scale: Array
 
     def __init__(self, scale: ArrayLike = 1.0) -> None:
@@ -131,6 +132,7 @@ class LogNormal(Family):
     """
 
     _rules: ClassVar[dict[str, Rule]] = {"loc": REAL, "scale": POSITIVE}
+    _is_formula = True
     loc: Array
     scale: Array
 

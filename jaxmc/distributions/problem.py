@@ -81,10 +81,12 @@ class Problem:
 
     def propose_with_density(self, stream: Stream) -> tuple[Array, Array]:
         """`propose`, and log g there. Some proposals know it from how they made the point."""
-        if hasattr(self.proposal, "_draw_with_density"):
-            return self.proposal._draw_with_density(stream)
-        x = self.propose(stream)
-        return x, self.log_proposal(x)
+        law = frozen(self.proposal)
+        x, log_g = law._draw_with_density(stream.expand(law.batch_shape))
+        if log_g is None:
+            return x, self.log_proposal(x)
+        log_g = jnp.broadcast_to(log_g, stream.shape + law.batch_shape).astype(self.target.real)
+        return x, jnp.sum(log_g, tuple(range(len(stream.shape), log_g.ndim)))
 
     def log_proposal(self, x: Array) -> Array:
         """log g at an array of points."""

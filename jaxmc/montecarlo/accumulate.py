@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 
 from jaxmc.core import loops
+from jaxmc.core.chunks import apart
 from jaxmc.core.compiled import compiled
 from jaxmc.core.estimate import Estimate, from_summaries
 from jaxmc.core.sharding import on_each_device
@@ -100,11 +101,9 @@ def _add(
 ) -> Totals:
     @jax.checkpoint  # Reverse mode computes a chunk again and does not keep its draws.
     def summarise(chunk: Schedule) -> Any:
-        values = integrand.values(
-            stream, loops.keep_threaded(chunk.number), chunk.first_row, slopes
-        )
-        used = jnp.arange(integrand.plan.chunk) < chunk.rows
-        return jax.tree.map(lambda v: Summary.of(v, used), values)
+        number, lanes = loops.keep_threaded(chunk.number), stream.expand((integrand.plan.chunk,))
+        values = apart(lanes, lambda: integrand.values(stream, number, chunk.first_row, slopes))
+        return jax.tree.map(lambda v: Summary.of(v, chunk.rows), values)
 
     def step(totals: Totals, chunk: Schedule) -> tuple[Totals, None]:
         current = _each_summary(Summary.merge, totals.current, summarise(chunk))

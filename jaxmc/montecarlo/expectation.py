@@ -11,6 +11,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxmc.core import arguments
+from jaxmc.core.chunks import chunk_elements, even_length
 from jaxmc.core.compiled import is_traced, lenient
 from jaxmc.core.estimate import Estimate, checkpoints, stage_statistic
 from jaxmc.core.score import wants_score
@@ -25,7 +26,6 @@ from jaxmc.montecarlo.accumulate import Schedule, add_chunks, finish, open_strea
 from jaxmc.montecarlo.designs import MAX_SOBOL_DIMENSIONS
 from jaxmc.montecarlo.integrand import DESIGNS, Integrand, Plan
 
-_CPU_CHUNK, _ACCELERATOR_CHUNK = 2**18, 2**23  # Array elements.
 _SMALLEST_CHUNK = 1024  # Draws. Enough for a baseline, and for the pilot of a control.
 _LEAST_CHUNKS = 16  # So that a modest run still spreads over a mesh.
 _REPLICATES = range(32, 15, -1)
@@ -166,11 +166,10 @@ def _plan(method: str, n: int, width: int) -> Plan:
         columns = next((count for count in _REPLICATES if n % count == 0), min(_REPLICATES[0], n))
         arguments.as_count(n // columns, "n for each replicate", maximum=arguments.MAX_ELEMENTS)
     rows = arguments.as_count(n, "n", minimum=columns) // columns
-    elements = _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
-    draws = min(elements // width, max(n // _LEAST_CHUNKS, _SMALLEST_CHUNK))
+    draws = min(chunk_elements() // width, max(n // _LEAST_CHUNKS, _SMALLEST_CHUNK))
     chunks = -(-rows // max(draws // columns, 2))
     # Even a few draws get a chunk that is large enough for a pilot; the rest are not counted.
-    return Plan(method, columns, rows, max(-(-rows // chunks), min(draws, 256) // columns, 2))
+    return Plan(method, columns, rows, max(even_length(-(-rows // chunks)), min(draws, 256) // columns, 2))
 
 
 def _stage_simulator(simulator: Any, size: int) -> Staged:

@@ -8,8 +8,9 @@ from jax import Array
 
 from jaxmc.core import loops, variates
 from jaxmc.core.arguments import Shape, Support
+from jaxmc.core.chunks import apart, look_up
 from jaxmc.core.stream import Stream, take_from
-from jaxmc.distributions.alias import build_alias_table, index_from_table
+from jaxmc.distributions.alias import alias_address, alias_draw, build_alias_table
 from jaxmc.distributions.family import Family
 
 
@@ -83,16 +84,27 @@ class Piecewise(Family):
     def _consistent(self) -> Array:
         return ~jnp.isnan(self._log_heights[0])
 
-    def _draw_with_density(self, stream: Stream) -> tuple[Array, Array]:
+    def _address(self, stream: Stream) -> tuple[Array, Array, Array | None]:
+        if not self._shape:
+            return *alias_address(stream, self._real), None
         for_box, for_place = stream.split()
-        cell, coin = variates.index_and_uniform(for_box, self._masses.size, self._real)
-        box = index_from_table(cell, coin, *self._table)
-        u = variates.uniform(for_place.expand(self._shape), self._real)
+        place = variates.uniform(for_place.expand(self._shape), self._real)
+        return *alias_address(for_box, self._real), place
+
+    def _read(self, word: Array, coin: Array, place: Array | None) -> tuple[Array, Array]:
+        """A point, and the log-density there."""
+        box, spare = alias_draw(word, coin, *self._table)
         low, high = (take_from(end.reshape(-1, *self._shape), box) for end in self._parts[:2])
-        return jnp.minimum(low + u * (high - low), high), take_from(self._log_heights, box)
+        x = jnp.minimum(low + (spare if place is None else place) * (high - low), high)
+        return x, take_from(self._log_heights, box)
 
     def _draw(self, stream: Stream) -> Array:
-        return self._unless_invalid(self._consistent(), self._draw_with_density(stream)[0])
+        x = look_up(self._address, lambda *bits: self._read(*bits)[0], stream, chunked=True)
+        return self._unless_invalid(self._consistent(), x)
+
+    def _draw_with_density(self, stream: Stream) -> tuple[Array, Array | None]:
+        bits = apart(stream, lambda: self._address(stream))
+        return apart(stream, lambda: self._read(*bits))
 
     def _log_prob(self, x: Array) -> Array:
         x = x.reshape(*x.shape[: x.ndim - len(self._shape)], self._parts.low.shape[-1])

@@ -199,7 +199,7 @@ def _sample(
     report = report if searched is None else searched.then(report)
     # Once the envelope or the density is at fault, no draw can be trusted.
     sound = report.ok | (report.status == Status.MAX_TRIALS.value)
-    samples = unless_failed(sound & outcome.accepted, outcome.points.astype(problem.dtype))
+    samples = unless_failed(sound, outcome.points)
     rate = report.facts["accepted"] / jnp.maximum(report.facts["trials"], 1)
     pathwise = not problem.shape and not problem.proposal._discrete
     draws = Draws(

@@ -1,7 +1,7 @@
 """The accept-reject step itself: propose X from g, and accept it if U M g(X) < f(X)."""
 
-import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +9,11 @@ import numpy as np
 from jax import Array
 
 from jaxmc.core import loops, variates
+from jaxmc.core.chunks import Chunk, apart, reduce_mapped
 from jaxmc.core.elementary import log_positive
-from jaxmc.core.retry import Attempt, retry
+from jaxmc.core.retry import Attempt, retry_and_finish
+from jaxmc.core.status import unless_failed
+from jaxmc.special.tail import choose
 from jaxmc.core.stream import Stream
 from jaxmc.distributions.problem import Problem, log_ratio, rounding
 from jaxmc.rejection.search import margin
@@ -37,64 +40,81 @@ class Tally(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """For each lane, its last proposal and what became of it."""
+    """For each lane, its draw (missing unless accepted) and the number of its trials."""
 
     points: Array
     trials: Array
-    accepted: Array
     tally: Tally
 
 
 def run_trials(inputs: tuple[Problem, Array, Array], stream: Stream) -> Outcome:
     """Draw for each lane, given (problem, log_m, max_trials)."""
     problem, log_m, max_trials = inputs
-    real = problem.target.real
+    real, keep_points = problem.target.real, not problem.proposal._is_formula
 
-    def trial(stream: Stream, _: None) -> Array:
+    def trial(stream: Stream, _: None) -> tuple[Array, Array | None]:
         for_point, for_height = stream.split()
         x, log_g = problem.propose_with_density(for_point)
         log_f = problem.target(x)
         excess = log_ratio(log_f, log_g) - log_m
         accepted = log_positive(variates.uniform(for_height, real)) < excess
-        sound = excess <= rounding(log_f, log_g) + 2 * margin(real)  # False for NaN.
-        sound &= ~jnp.isnan(log_g)
+        sound = (excess <= rounding(log_f, log_g) + 2 * margin(real)) & ~jnp.isnan(log_g)
         count = stream.trials[-1].astype(jnp.int32) + 1
-        return jnp.where(sound, jnp.where(accepted, count, -count), count + FAULT)
+        state = jnp.where(sound, jnp.where(accepted, count, -count), count + FAULT)
+        return state, x if keep_points else None
 
+    no_point = jnp.zeros(problem.shape, problem.proposal.dtype)
     attempt = Attempt(
         trial,
         failed=lambda state: state <= 0,
-        blank=jnp.int32(0),
-        width=max(math.prod(problem.shape), 1),
+        blank=(jnp.int32(0), no_point if keep_points else None),
+        width=max(no_point.size, 1),
         alike=True,
     )
-    state = retry(attempt, stream, None, max_trials)
-    trials = jnp.abs(state) & (FAULT - 1)
-    # The loop keeps no points. Bits are addressed by trial, so the last one can be made again.
-    points = problem.propose(stream.at_trial(jnp.maximum(trials - 1, 0)).split()[0])
-    return Outcome(points, trials, (state > 0) & (state < FAULT), _tally(problem, state, points))
+
+    def finish(chunk: Chunk, outcomes: tuple[Array, Array], tally: Tally) -> tuple[Any, Tally]:
+        state, kept = outcomes
+
+        def points() -> Array:
+            # A point that is a formula of its bits is quicker made again than carried along.
+            last = chunk.stream.at_trial(jnp.maximum(_count(state) - 1, 0))
+            return kept if keep_points else problem.propose(last.split()[0])
+
+        accepted = (state > 0) & (state < FAULT)
+        draws = apart(chunk.stream, lambda: unless_failed(accepted, points().astype(problem.dtype)))
+        return (draws, _count(state)), _add(tally, problem, state, points, chunk.repeats)
+
+    zero = jnp.zeros((), real)
+    empty = Tally(jnp.int32(0), zero, zero - np.inf, no_point, zero, zero)
+    (points, trials), tally = retry_and_finish(attempt, stream, None, max_trials, finish, empty)
+    return Outcome(points, trials, jax.tree.map(lambda x: x[None], tally))
 
 
-def _tally(problem: Problem, state: Array, points: Array) -> Tally:
-    real, state = problem.target.real, state.ravel()
+def _count(state: Array) -> Array:
+    return jnp.abs(state) & (FAULT - 1)
+
+
+def _add(
+    tally: Tally, problem: Problem, state: Array, points: Callable[[], Array], repeats: Array
+) -> Tally:
+    """Count a chunk's lanes, but for the first `repeats`."""
     if state.size == 0:
-        zero = jnp.zeros(1, real)
-        x = jnp.zeros((1, *problem.shape), points.dtype)
-        return Tally(jnp.zeros(1, jnp.int32), zero, zero - np.inf, x, zero, zero)
+        return tally
+    real, fresh = problem.target.real, jnp.arange(state.size) >= repeats
 
-    def inspect() -> tuple[Array, ...]:
-        flat = points.reshape(-1, *problem.shape)
-        log_f, log_g = problem.log_densities(flat)
+    def inspect(tally: Tally) -> Tally:
+        x = points()
+        log_f, log_g = problem.log_densities(x)
         ratio = log_ratio(log_f, log_g)
         ratio = jnp.where(jnp.isnan(ratio) | jnp.isnan(log_g), np.inf, ratio)
-        faults = jnp.where(state >= FAULT, ratio, -np.inf)
-        worst = jnp.argmax(faults)
-        failed = jnp.sum((state <= 0) | (state >= FAULT), dtype=jnp.int32)
-        return failed, faults[worst], flat[worst], log_f[worst], log_g[worst]
+        faults = jnp.where(state >= FAULT, jnp.maximum(ratio, jnp.finfo(real).min), -np.inf)
+        i = jnp.argmax(faults)
+        worst = choose(faults[i] > tally.fault, (faults[i], x[i], log_f[i], log_g[i]), tally[2:])
+        failed = jnp.sum(fresh & ((state <= 0) | (state >= FAULT)), dtype=jnp.int32)
+        return Tally(tally.accepted - failed, tally.trials, *worst)
 
+    trials = reduce_mapped(lambda s: _count(s).astype(real), jnp.add, jnp.where(fresh, state, 0))
+    tally = tally._replace(accepted=tally.accepted + state.size - repeats, trials=tally.trials + trials)
     # As unsigned numbers, the states of pending and of faulted lanes are both large.
-    troubled = jnp.max((state - 1).astype(jnp.uint32)) >= FAULT - 1
-    failed, fault, *where = loops.if_any(troubled, inspect)
-    trials = jnp.sum(jnp.abs(state) & (FAULT - 1), dtype=real)
-    tally = Tally(state.size - failed, trials, jnp.where(troubled, fault, -np.inf), *where)
-    return jax.tree.map(lambda x: x[None], tally)
+    troubled = reduce_mapped(lambda s: (s - 1).astype(jnp.uint32), jnp.maximum, state) >= FAULT - 1
+    return loops.cond(troubled, lambda: inspect(tally), lambda: tally)

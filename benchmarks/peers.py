@@ -1,0 +1,67 @@
+"""What a user would otherwise write, and the optional peers."""
+
+import contextlib
+import importlib
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+BOX_HEIGHT = 2.4
+BLOCK = 2**16  # Small enough to stay in cache.
+
+
+def optional(name):
+    with contextlib.suppress(ImportError):
+        return importlib.import_module(name)
+    return None
+
+
+def log_beta_3_5(x):
+    return 2 * jnp.log(x) + 4 * jnp.log1p(-x) + math.log(105)
+
+
+def vmapped_loop(key, n):
+    def trial(state):
+        key, for_x, for_u = jax.random.split(state[0], 3)
+        x = jax.random.uniform(for_x)
+        return key, x, jnp.log(BOX_HEIGHT * jax.random.uniform(for_u)) < log_beta_3_5(x)
+
+    def one(key):
+        return jax.lax.while_loop(lambda state: ~state[2], trial, (key, 0.0, False))[1]
+
+    return jax.vmap(one)(jax.random.split(key, n))
+
+
+def numpy_rejection(rng, n):
+    out, filled = np.empty(n, np.float32), 0
+    while filled < n:
+        x, u = rng.random((2, BLOCK), np.float32)
+        root = x * np.square(1 - x)
+        kept = x[u < (105 / BOX_HEIGHT) * root * root][: n - filled]
+        out[filled : filled + kept.size] = kept
+        filled += kept.size
+    return out
+
+
+def numpy_second_moment(rng, n):
+    total = squares = 0.0
+    for start in range(0, n, BLOCK):
+        values = np.square(rng.standard_normal(min(BLOCK, n - start), np.float32))
+        total += float(values.sum())
+        squares += float(values @ values)
+    return total / n, math.sqrt((squares / n - (total / n) ** 2) / n)
+
+
+class Quartic:
+    """exp(-theta x^4), as SciPy's samplers want it."""
+
+    def __init__(self, theta=1.0):
+        self.theta = float(theta)
+
+    def pdf(self, x):
+        return math.exp(-self.theta * x**4)
+
+    def dpdf(self, x):
+        return -4 * self.theta * x**3 * self.pdf(x)

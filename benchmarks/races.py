@@ -1,0 +1,196 @@
+"""Each kind of work, with its peers and the ratio that it should reach over each."""
+
+import math
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.stats import sampling
+
+import jaxmc
+from benchmarks import peers
+from benchmarks.timing import jitted
+
+N = 2**22
+rng = np.random.default_rng(0)
+mkl_random = peers.optional("mkl_random")
+tfd = peers.optional("tensorflow_probability.substrates.jax.distributions")
+
+
+@dataclass
+class Race:
+    """`ours(key, n, *args)` against peers, each a (call, target ratio or None, share of n)."""
+
+    ours: object
+    args: tuple = ()
+    rivals: dict = field(default_factory=dict)
+    n: int = N
+
+    def against(self, name, call, target=None, share=1):
+        self.rivals[name] = (call, target, share)
+        return self
+
+    def against_jax(self, name, fn, target=None, share=1, impl=None):
+        """A peer that takes microseconds for each draw is timed on a share of them."""
+        call = jitted(lambda key, *args: fn(key, int(self.n * share), *args), *self.args, impl=impl)
+        return self.against(name, call, target, share)
+
+    def against_others(self, mkl_method, tfp_law):
+        if mkl_random:
+            method = getattr(mkl_random.MKLRandomState(0), mkl_method)
+            self.against("mkl_random", lambda: method(*self.args, size=N))
+        if tfd:
+            self.against_jax("TFP", lambda k, n, *a: tfp_law(*a).sample(n, seed=k), share=1 / 8)
+        return self
+
+
+def of_law(make, *parameters):
+    return Race(lambda key, n, *p: make(*p).sample(key, n), parameters)
+
+
+def exponential():
+    race = of_law(jaxmc.Exponential)
+    race.against("NumPy", lambda: rng.standard_exponential(N, np.float32), 1.5)
+    race.against_jax("jax.random", lambda k, n: jax.random.exponential(k, (n,)))
+    return race.against_others("standard_exponential", lambda: tfd.Exponential(1.0))
+
+
+def normal():
+    draw = lambda key, n: jax.random.normal(key, (n,))
+    race = of_law(jaxmc.Normal).against("NumPy", lambda: rng.standard_normal(N, np.float32), 2.5)
+    race.against_jax("jax.random", draw, 4)
+    race.against_jax("jax.random, Philox key", draw, 1, impl="philox4x32")
+    return race.against_others("standard_normal", lambda: tfd.Normal(0.0, 1.0))
+
+
+def gamma():
+    race = of_law(jaxmc.Gamma, 2.5)
+    race.against("NumPy", lambda: rng.standard_gamma(2.5, N, np.float32), 2)
+    race.against_jax("jax.random", lambda k, n, a: jax.random.gamma(k, a, (n,)), 40, 1 / 8)
+    return race.against_others("standard_gamma", lambda a: tfd.Gamma(a, 1.0))
+
+
+def beta():
+    race = of_law(jaxmc.Beta, 3.0, 5.0).against("NumPy", lambda: rng.beta(3, 5, N), 2)
+    race.against_jax("jax.random", lambda k, n, *p: jax.random.beta(k, *p, (n,)), 40, 1 / 8)
+    return race.against_others("beta", lambda *p: tfd.Beta(*p))
+
+
+def gamma_per_element():
+    shapes = rng.uniform(0.5, 10, N).astype(np.float32)
+    race = Race(lambda key, n, a: jaxmc.Gamma(a).sample(key), (jnp.asarray(shapes),))
+    return race.against("NumPy", lambda: rng.standard_gamma(shapes, N, np.float32), 1.5)
+
+
+def gamma_gradient():
+    def with_gradient(draw):
+        def total(a, key, n):
+            x = draw(key, a, (n,))
+            return jnp.sum(x), x
+
+        return lambda key, n, a: jax.grad(total, has_aux=True)(a, key, n)
+
+    race = Race(with_gradient(jaxmc.random.gamma), (2.5,))
+    return race.against_jax("jax.random", with_gradient(jax.random.gamma), 20, 1 / 8)
+
+
+def poisson():
+    race = of_law(jaxmc.Poisson, 30.0).against("NumPy", lambda: rng.poisson(30, N), 1.5)
+    race.against_jax("jax.random", lambda k, n, rate: jax.random.poisson(k, rate, (n,)), 5, 1 / 8)
+    return race.against_others("poisson", lambda rate: tfd.Poisson(rate))
+
+
+def binomial():
+    race = of_law(jaxmc.Binomial, 100, 0.3).against("NumPy", lambda: rng.binomial(100, 0.3, N), 1.5)
+    race.against_jax("jax.random", lambda k, n, *p: jax.random.binomial(k, *p, (n,)), 5, 1 / 8)
+    return race.against_others("binomial", lambda n, p: tfd.Binomial(1.0 * n, probs=p))
+
+
+def categorical():
+    weights = rng.random(1000)
+    urn = sampling.DiscreteAliasUrn(weights, random_state=rng)
+    race = Race(lambda key, n, law: law.sample(key, n), (jaxmc.Categorical(weights),))
+    return race.against("SciPy DiscreteAliasUrn", lambda: urn.rvs(N), 3)
+
+
+def in_a_box(key, n, height=peers.BOX_HEIGHT):
+    return jaxmc.rejection_sample(
+        key, peers.log_beta_3_5, jaxmc.Uniform(), n, log_m=math.log(height)
+    ).samples
+
+
+def rejection():
+    race = Race(in_a_box).against_jax("vmapped while_loop", peers.vmapped_loop, 40, 1 / 8)
+    return race.against("NumPy in blocks", lambda: peers.numpy_rejection(rng, N), 1.2)
+
+
+def quartic(x):
+    return -(x**4)
+
+
+def density_draws():
+    peer = sampling.NumericalInversePolynomial(peers.Quartic(), random_state=rng)
+    race = Race(lambda key, n, law: law.sample(key, n), (jaxmc.from_density(quartic),))
+    target = 1.2 if jax.config.jax_enable_x64 else 2
+    return race.against("SciPy NumericalInversePolynomial", lambda: peer.rvs(N), target)
+
+
+def density_setup():
+    thetas = np.linspace(0.5, 2, 1000)
+    build = jax.vmap(lambda theta: jaxmc.from_density(lambda x: -theta * x**4))
+    race = Race(lambda key, n, thetas: build(thetas), (jnp.asarray(thetas),), n=thetas.size)
+    loop = lambda **options: [
+        sampling.NumericalInversePolynomial(peers.Quartic(theta), **options) for theta in thetas[::5]
+    ]
+    race.against("SciPy in a loop", loop, 5, 1 / 5)
+    return race.against("the same at u_resolution=1e-6", lambda: loop(u_resolution=1e-6), None, 1 / 5)
+
+
+def built_envelope():
+    peer = sampling.TransformedDensityRejection(peers.Quartic(), random_state=rng)
+    race = Race(
+        lambda key, n, b: jaxmc.rejection_sample(key, quartic, b.proposal, n, log_m=b.log_m).samples,
+        (jaxmc.build_envelope(quartic, (-np.inf, np.inf)),),
+    )
+    return race.against("SciPy TransformedDensityRejection", lambda: peer.rvs(N), 1.5)
+
+
+def second_moment(key, n):
+    return jaxmc.expectation(key, jnp.square, jaxmc.Normal(), n)
+
+
+def expectation():
+    race = Race(second_moment, n=10**8)
+    return race.against("NumPy in chunks", lambda: peers.numpy_second_moment(rng, 10**8), 3)
+
+
+def normal_64():
+    return of_law(jaxmc.Normal).against("NumPy", lambda: rng.standard_normal(N), 1.2)
+
+
+def gamma_64():
+    return of_law(jaxmc.Gamma, 2.5).against("NumPy", lambda: rng.standard_gamma(2.5, N), 1.2)
+
+
+FLOAT32 = {
+    "Exponential": exponential,
+    "Normal": normal,
+    "Gamma(2.5)": gamma,
+    "Beta(3, 5)": beta,
+    "Gamma, a shape for each element": gamma_per_element,
+    "Gamma(2.5) with its gradient": gamma_gradient,
+    "Poisson(30)": poisson,
+    "Binomial(100, 0.3)": binomial,
+    "Categorical, 1,000 weights": categorical,
+    "Rejection, Beta(3, 5) in a box": rejection,
+    "from_density draws": density_draws,
+    "from_density set-up, each of 1,000": density_setup,
+    "build_envelope draws": built_envelope,
+    "expectation, 10^8 draws": expectation,
+}
+FLOAT64 = {
+    "Normal, float64": normal_64,
+    "Gamma(2.5), float64": gamma_64,
+    "from_density draws, float64": density_draws,
+}
