@@ -3,10 +3,11 @@
 import jax
 import numpy as np
 import pytest
-from hypothesis import settings
+from hypothesis import Phase, settings
 
 jax.config.update("jax_num_cpu_devices", 8)
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+# No shrinking: each new example may compile a program.
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, phases=[Phase.generate])
 settings.load_profile("seeded")
 
 

@@ -5,10 +5,16 @@ together 999 times in 1,000, whatever the keys.
 """
 
 import numpy as np
+import pytest
 from scipy import stats
 
 ALPHA = 1e-6
 SIGMAS = stats.norm.isf(ALPHA / 2)
+
+
+def approx(expected, **tolerances):
+    """`pytest.approx`, which does not take a JAX scalar."""
+    return pytest.approx(float(expected), **tolerances)
 
 
 def assert_mean(values, expected, slack=0.0):

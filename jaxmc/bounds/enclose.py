@@ -31,11 +31,13 @@ class Bounds(NamedTuple):
     Attributes:
         range: Holds every value that is not NaN.
         middle: A lower bound on the value at the middle of the box.
+        blur: How much higher than that rounding could make it.
         steepness: For each coordinate, how much the function can change along it.
     """
 
     range: Interval
     middle: Array
+    blur: Array
     steepness: Array
 
 
@@ -75,7 +77,7 @@ def bound(fn: Staged, box: Interval) -> Bounds:
         jnp.where(jnp.isnan(high), np.inf, high),
     )
     middle = jnp.where(at.nan[1], -np.inf, at.range.low[1])
-    return Bounds(range_, middle, iv.magnitude(slope).high * (box.high - box.low))
+    return Bounds(range_, middle, at.range.high[1] - middle, iv.magnitude(slope).high * (box.high - box.low))
 
 
 def can_enclose(fn: Staged) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 ARITHMETIC_ULPS = 2.0  # Half a unit for the operation, and the rest for rounding the widening.
+_SUM_BLOCK = 16
 
 
 class Interval(NamedTuple):
@@ -151,16 +152,21 @@ def rising(fn: Callable[[Array], Array], a: Interval, ulps: Any, absolute: float
 
 
 def total(a: Interval, axes: Sequence[int]) -> Interval:
-    """The sum over some axes. Adding in pairs keeps the rounding to log2(n) steps."""
-    front = range(len(axes))
+    """The sum over some axes. Adding in blocks keeps the rounding to a few steps."""
     count = math.prod(a.low.shape[axis] for axis in axes)
-    a = Interval(*(jnp.moveaxis(end, axes, front) for end in a))
-    a = Interval(*(end.reshape((count, *end.shape[len(axes) :])) for end in a))
-    if count == 0:
-        return exactly(jnp.sum(a.low, axis=0))
-    while count > 1:
-        if count % 2:
-            a = Interval(*(jnp.concatenate([end, jnp.zeros_like(end[:1])]) for end in a))
-        count = (count + 1) // 2
-        a = add(Interval(*(end[:count] for end in a)), Interval(*(end[count:] for end in a)))
-    return Interval(a.low[0], a.high[0])
+    ends = (jnp.moveaxis(end, axes, range(len(axes))) for end in a)
+    a = Interval(*(end.reshape((count, *end.shape[len(axes) :])) for end in ends))
+    if count <= 1 or not jnp.issubdtype(a.low.dtype, jnp.floating):
+        return Interval(*(jnp.sum(end, axis=0, dtype=end.dtype) for end in a))
+    if count > _SUM_BLOCK:
+        spare = [(0, -count % _SUM_BLOCK)] + [(0, 0)] * (a.low.ndim - 1)
+        blocks = (jnp.pad(end, spare).reshape(_SUM_BLOCK, -1, *end.shape[1:]) for end in a)
+        return total(total(Interval(*blocks), (0,)), (0,))
+    # In whatever order, each addition errs by at most half a rounding of the sum of magnitudes.
+    unit = 0.5 * (count + 1) * float(jnp.finfo(a.low.dtype).eps)
+    low, high = (
+        jnp.sum(end, axis=0) + sign * jnp.sum(jnp.where(jnp.isinf(end), 0, unit * jnp.abs(end)), axis=0)
+        for sign, end in zip((-1, 1), a, strict=True)
+    )
+    low, high = outward(low, high, 0.0)
+    return Interval(low, jnp.where(jnp.any(a.high == -np.inf, axis=0), -np.inf, high))

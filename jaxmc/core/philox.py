@@ -23,10 +23,18 @@ def philox(key: Pair, counter: Block) -> Block:
     a, b, c, d = counter
     for _ in range(_ROUNDS):
         a, b, c, d = (
-            lax.mulhi(c, _MULTIPLIERS[1]) ^ b ^ key_0,
+            multiply_high(c, _MULTIPLIERS[1]) ^ b ^ key_0,
             c * _MULTIPLIERS[1],
-            lax.mulhi(a, _MULTIPLIERS[0]) ^ d ^ key_1,
+            multiply_high(a, _MULTIPLIERS[0]) ^ d ^ key_1,
             a * _MULTIPLIERS[0],
         )
         key_0, key_1 = key_0 + _KEY_STEPS[0], key_1 + _KEY_STEPS[1]
     return a, b, c, d
+
+
+def multiply_high(word: Array, factor: np.uint32) -> Array:
+    """The upper word of a product. `lax.mulhi` does not compile for several devices in JAX 0.10."""
+    with jax.enable_x64():
+        # Constants enter as 32 bits, since they are lowered outside this context.
+        wide, shift = (lax.full_like(word, c).astype(np.uint64) for c in (factor, 32))
+        return lax.shift_right_logical(word.astype(np.uint64) * wide, shift).astype(np.uint32)

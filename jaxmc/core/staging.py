@@ -4,6 +4,7 @@ Whatever the function closes over becomes a leaf. So it can cross `jit`, `vmap` 
 derivative rules like any argument, and is traced once however many loops then call it.
 """
 
+import itertools
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
@@ -18,17 +19,23 @@ from jaxmc.core import loops
 from jaxmc.core.captured import snapshot
 from jaxmc.core.compiled import Skeleton, is_traced, separate
 from jaxmc.core.fingerprint import fingerprint
+from jaxmc.core.gradients import frozen
+from jaxmc.core.refusal import forbid_gradient
 
 _REMEMBERED_TRACES = 128
 _traces: OrderedDict[Hashable, tuple["Program", list[Any]]] = OrderedDict()
 
 
 class Program:
-    """A jaxpr from (captured arrays, arguments) to outputs. Compares by structure."""
+    """A jaxpr from (captured arrays, arguments) to outputs. Compares by structure.
 
-    def __init__(self, jaxpr: core.ClosedJaxpr, output: Any) -> None:
-        self.jaxpr, self.output = jaxpr, output
-        self._key = (fingerprint(jaxpr), jax.tree.structure(output))
+    Inside `shard_map` a jaxpr is typed by the mesh axes over which its arguments vary, so there
+    is a variant for each set of axes.
+    """
+
+    def __init__(self, variants: dict[frozenset[Any], core.ClosedJaxpr], output: Any) -> None:
+        self.variants, self.jaxpr, self.output = variants, variants[frozenset()], output
+        self._key = (fingerprint(self.jaxpr), frozenset(variants), jax.tree.structure(output))
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:
@@ -52,18 +59,20 @@ class Staged:
         return self.program.output
 
     def __call__(self, *args: Any) -> Any:
-        closed = self.program.jaxpr
+        """Run the program."""
+        axes = loops.varying_axes(args)
+        closed = self.program.variants.get(axes, self.program.jaxpr)
+        leaves = (*self.captured, *loops.vary_over(jax.tree.leaves(args), axes))
         inputs = [
-            loops.vary_over(jnp.asarray(value, kind.dtype), kind.manual_axis_type.varying)
-            if not jax.dtypes.issubdtype(kind.dtype, jax.dtypes.prng_key)
-            else value
-            for value, kind in zip(
-                (*self.captured, *jax.tree.leaves(args)), closed.in_avals, strict=True
-            )
+            value if jax.dtypes.issubdtype(kind.dtype, jax.dtypes.prng_key) else jnp.asarray(value, kind.dtype)
+            for value, kind in zip(leaves, closed.in_avals, strict=True)
         ]
-        outputs = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *inputs)
-        outputs = [jnp.asarray(out) for out in outputs]
-        return jax.tree.structure(self.output).unflatten(outputs)
+        types = [kind.manual_axis_type.varying for kind in closed.in_avals]
+        if all(loops.varying_axes(x) == kind for x, kind in zip(inputs, types, strict=True)):
+            outputs = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *inputs)
+        else:
+            outputs = _run_mistyped(closed, inputs)
+        return jax.tree.structure(self.output).unflatten(map(jnp.asarray, outputs))
 
     def over(self, points: Array) -> Any:
         """Apply a function of one point to an array of points, with any leading axes."""
@@ -72,6 +81,16 @@ class Staged:
         for _ in range(leading):
             fn = jax.vmap(fn)
         return fn(points)
+
+
+def _run_mistyped(closed: core.ClosedJaxpr, inputs: list[Array]) -> list[Array]:
+    """Inside `shard_map`, run a jaxpr that was traced outside. A `jit` call does not check types."""
+    call = jax.make_jaxpr(jax.jit(core.jaxpr_as_fun(closed)))(
+        *(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in inputs)
+    )
+    outputs = jax.core.eval_jaxpr(call.jaxpr, call.consts, *frozen(inputs))
+    message = "To differentiate this inside jax.shard_map, build it there, or pass check_vma=False."
+    return forbid_gradient(loops.vary_over(outputs, loops.varying_axes(inputs)), inputs, message)
 
 
 def stage(fn: Callable[..., Any], *arguments: Any, name: str) -> Staged:
@@ -104,21 +123,31 @@ def stage(fn: Callable[..., Any], *arguments: Any, name: str) -> Staged:
 
 
 def _trace(skeleton: Skeleton, data: list[Any], types: Any, name: str) -> tuple[Program, list[Any]]:
-    try:
+    def trace(axes: frozenset[Any]) -> tuple[core.ClosedJaxpr, list[Any], Any]:
+        args = types
+        if axes:
+            args = loops.vary_over(jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), types), axes)
         closed, output = jax.make_jaxpr(
             lambda data, args: skeleton.fill(data)(*args), return_shape=True
-        )(data, types)
+        )(data, args)
+        # Trace once more, with the constants as inputs, so that the program holds no tracer.
+        consts, flat = list(closed.consts), jax.tree.leaves((data, args))
+        bare = jax.make_jaxpr(lambda consts, flat: jax.core.eval_jaxpr(closed.jaxpr, consts, *flat))
+        return bare(consts, flat), consts, output
+
+    manual = jax.sharding.get_abstract_mesh().manual_axes
+    subsets = (c for size in range(len(manual) + 1) for c in itertools.combinations(manual, size))
+    try:
+        traces = {axes: trace(axes) for axes in map(frozenset, subsets)}
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         raise TypeError(
             f"{name} cannot be traced by JAX: {_diagnose(error)} Write it with jax.numpy and "
             "jax.scipy.stats in place of numpy, math and scipy.stats, and with jnp.where in "
             "place of a Python `if`."
         ) from error
-    # Trace once more, with the constants as inputs, so that the program holds no tracer.
-    consts, flat = list(closed.consts), jax.tree.leaves((data, types))
-    bare = jax.make_jaxpr(lambda consts, flat: jax.core.eval_jaxpr(closed.jaxpr, consts, *flat))
+    _, consts, output = traces[frozenset()]
     output = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), output)
-    return Program(bare(consts, flat), output), consts
+    return Program({axes: parts[0] for axes, parts in traces.items()}, output), consts
 
 
 def _diagnose(error: Exception) -> str:

@@ -68,7 +68,7 @@ class Stream:
         label = _label((self.purpose[:-1], block_number, len(self.trials)))
         # Trial numbers are below 2^31, so this adds zero. It and the order of the words make all
         # work on the lanes depend on the trial, or XLA would hoist some out of the loop and store it.
-        index = replace(self, start=self.start + (inner >> 31)).index
+        index = (self if inner.ndim else replace(self, start=self.start + (inner >> 31))).index
         block = philox(self.key, (outer, index, inner, label))
         return block[2 * half], block[2 * half + 1]
 

@@ -7,10 +7,11 @@ So whatever feeds a tail is built from the distance to the nearer end of the uni
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import DTypeLike
 
 from jaxmc.core.chunks import in_a_row
 from jaxmc.core.elementary import log_positive, sin_pi
+from jaxmc.core.philox import multiply_high
 from jaxmc.core.stream import Stream
 
 _ANGLE_BITS_32 = 24  # All that a float32 angle can hold. The radius gets 39 of the other 40.
@@ -46,13 +47,13 @@ def log_of_tail(p: Array, complement: Array) -> Array:
     return log_positive(p) + jnp.where(p > 0.5, (1 - p) - complement, 0)
 
 
-def below(stream: Stream, count: ArrayLike) -> Array:
+def below(stream: Stream, count: int) -> Array:
     """A uniform int32 from 0 to `count` - 1: the integer part of `count` times 64 bits."""
     high, low = stream.bits()
-    factor = jnp.uint32(count)
+    factor = np.uint32(count)
     middle = high * factor
-    carry = (middle + lax.mulhi(low, factor)) < middle
-    return _signed(lax.mulhi(high, factor) + carry.astype(jnp.uint32))
+    carry = (middle + multiply_high(low, factor)) < middle
+    return _signed(multiply_high(high, factor) + carry.astype(jnp.uint32))
 
 
 def word(stream: Stream, dtype: DTypeLike) -> Array:

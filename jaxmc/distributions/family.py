@@ -132,7 +132,7 @@ class Family(Distribution):
         arguments.broadcast_shapes(**{name: array.shape[:rank], "the batch": self.batch_shape})
         if self._counts and name == "x" and not jnp.issubdtype(array.dtype, jnp.floating):
             if not is_traced(array) and array.dtype.itemsize > self.dtype.itemsize:
-                array = np.clip(np.asarray(array), -1, np.iinfo(self.dtype).max)
+                array = np.clip(np.asarray(array), -(top := np.iinfo(self.dtype).max), top)
             return arguments.cast(array, self.dtype), dtype
         return arguments.cast(array, arguments.working_dtype(dtype)), dtype
 

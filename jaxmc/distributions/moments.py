@@ -14,7 +14,10 @@ from jaxmc.distributions.base import Distribution
 
 _REACH = 80.0  # In logit(u). exp(-80) is still a normal float32.
 _FIRST_PANELS, _ALL_PANELS, _SPLITS_PER_ROUND = 24, 120, 4
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
+# Gauss-Lobatto nodes include both ends, so no jump can hide at the edge of a panel.
+_LEGENDRE = np.polynomial.Legendre.basis(12)
+_NODES = np.concatenate([[-1], _LEGENDRE.deriv().roots().real, [1]])
+_WEIGHTS = 2 / (12 * 13 * _LEGENDRE(_NODES) ** 2)
 _SLOWEST_DECAY = 0.005  # An integrand that falls more slowly in logit(u) counts as divergent.
 _CELLS = 8192  # A count law that is wider than this is summed in cells of several integers.
 
@@ -64,7 +67,7 @@ def _beyond(last: Array, earlier: Array, body: Array) -> Array:
 
 
 def _rule(edges: Array) -> tuple[Array, Array]:
-    """Gauss-Legendre nodes and weights, of shape (node, panel, *batch)."""
+    """Nodes and weights, of shape (node, panel, *batch)."""
     half, middle = 0.5 * (edges[1:] - edges[:-1]), 0.5 * (edges[1:] + edges[:-1])
     nodes, weights = (_column(x, half.shape, half.dtype) for x in (_NODES, _WEIGHTS))
     return middle + half * nodes, half * weights

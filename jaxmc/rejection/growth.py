@@ -16,6 +16,7 @@ from jaxmc.distributions.problem import log_ratio, rounding
 
 _EXTREME = 1e12  # A distance, or inverse distance, at which only the asymptotic behaviour is left.
 _SHELLS = 9
+_LAST_SHELL = 2.0**125.5  # Further out, in float64, the grid is too sparse to fill the shells.
 _SHELL_RATIO = 4.0
 _STEADY = 0.6  # A rise counts as steady if it is at least this share of the one before.
 _CLEAR_LEAD = 0.1
@@ -40,9 +41,8 @@ def find_growth(scan: Scan, centre: Array, endless: tuple[Array, Array]) -> tupl
     """
     real = scan.score.dtype
     offset = scan.x.astype(real) - centre.astype(real)
-    remote = ~scan.reachable | (jnp.abs(offset) > _EXTREME)
     distances = [jnp.where(endless[0], -offset, 0), jnp.where(endless[1], offset, 0)]
-    far = [remote, remote]
+    far = [d > jnp.minimum(jnp.max(d, where=scan.reachable, initial=0), _EXTREME) for d in distances]
     if jnp.issubdtype(scan.x.dtype, jnp.floating):
         inverse = jnp.where(scan.x == 0, 0, 1 / scan.x)
         distances += [inverse, -inverse]
@@ -56,6 +56,7 @@ def find_growth(scan: Scan, centre: Array, endless: tuple[Array, Array]) -> tupl
 
 def _towards(scan: Scan, distance: Array, far: Array, ordinary: Array) -> tuple[Array, Array]:
     usable = jnp.isfinite(scan.score) & (distance > 0)
+    far &= distance < _LAST_SHELL
     top = jnp.argmax(jnp.where(far & usable, scan.score, -np.inf))
     beyond = usable & (distance / _SHELL_RATIO > distance[top])
     declines = jnp.any(beyond) & ~jnp.any(beyond & (scan.ratio + scan.noise >= scan.score[top]))

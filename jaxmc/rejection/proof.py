@@ -22,6 +22,7 @@ from jaxmc.rejection.search import Search, margin
 
 MAX_DIMENSIONS = 3
 _TOLERANCE = 4e-4  # A box is settled once its bound is this close to the best value seen.
+_MOST_BLUR = 0.05
 _BOXES = {1: 2048, 2: 8192, 3: 32768}  # By dimension: how many can be open at once,
 _CUTS = {1: 32, 2: 128, 3: 512}  # and how many are cut in each round.
 _ROUNDS = 1000
@@ -36,6 +37,7 @@ class _Pool(NamedTuple):
     steepness: Array
     settled: Array
     best: Array
+    goal: Array
     argmax: Array
     rounds: Array
 
@@ -93,21 +95,24 @@ def _branch_and_bound(
     slots, cuts = _BOXES[size], _CUTS[size]
     scale = jnp.where(scale > 0, scale, 1).ravel()
 
-    def bound_flat(box: Interval) -> tuple[Array, Array, Array]:
+    def bound_flat(box: Interval) -> tuple[Array, Array, Array, Array]:
         bounds = bound(ratio, Interval(*(end.reshape(shape) for end in box)))
-        return bounds.range.high, bounds.middle, bounds.steepness.ravel()
+        return bounds.range.high, bounds.middle, bounds.blur, bounds.steepness.ravel()
 
     def refine(pool: _Pool) -> _Pool:
         chosen = _highest(pool.upper, pool.best, cuts)
         parents = jax.tree.map(lambda x: x[chosen], pool.box)
         axis, point, divisible = boxes.cut(parents, pool.steepness[chosen], scale)
         children = boxes.halves(parents, axis, point)
-        upper, middle, steepness = jax.vmap(bound_flat)(children)
+        upper, middle, blur, steepness = jax.vmap(bound_flat)(children)
         upper = jnp.minimum(upper, jnp.tile(pool.upper[chosen], 2))
         middle = jnp.where(jnp.isfinite(middle) & (upper > -np.inf), middle, -np.inf)
         winner = jnp.argmax(middle)
         centre = (0.5 * children.low + 0.5 * children.high)[winner].reshape(shape)
         best = jnp.maximum(pool.best, middle[winner])
+        # No bound can come closer to the peak than rounding blurs it.
+        goal = jnp.max(middle + jnp.fmin(blur, _MOST_BLUR)) + _TOLERANCE
+        goal = jnp.maximum(pool.goal, goal)
 
         # The children take the slots of their parents and of the least promising boxes. Those
         # are settled at their present bounds, so the result stays valid when the pool is full.
@@ -120,7 +125,7 @@ def _branch_and_bound(
             -best,
             cuts,
         )
-        done = (upper <= best + _TOLERANCE) | ~jnp.tile(divisible, 2)
+        done = (upper <= goal) | ~jnp.tile(divisible, 2)
         settled = jnp.max(jnp.concatenate([pool.upper[spare], jnp.where(done, upper, -np.inf)]))
         places = jnp.concatenate([chosen, spare])
         return _Pool(
@@ -129,12 +134,13 @@ def _branch_and_bound(
             steepness=pool.steepness.at[places].set(steepness),
             settled=jnp.maximum(pool.settled, settled),
             best=best,
+            goal=goal,
             argmax=jnp.where(middle[winner] > pool.best, centre, pool.argmax),
             rounds=pool.rounds + 1,
         )
 
     def unsettled(pool: _Pool) -> Array:
-        goal = jnp.maximum(pool.best + _TOLERANCE, pool.settled)
+        goal = jnp.maximum(pool.goal, pool.settled)
         return (jnp.max(pool.upper) > goal) & (pool.rounds < budget)
 
     start = _Pool(
@@ -143,6 +149,7 @@ def _branch_and_bound(
         steepness=jnp.full((slots, size), np.inf, real),
         settled=jnp.asarray(-np.inf, real),
         best=jnp.where(jnp.isfinite(best), best, -np.inf),
+        goal=jnp.where(jnp.isfinite(best), best + _TOLERANCE, -np.inf),
         argmax=argmax,
         rounds=jnp.int32(0),
     )

@@ -87,7 +87,7 @@ def _sweep_lines(
                 ray,
                 centre,
                 (limits.min(0).max(), limits.max(0).min()),
-                jnp.max(draws - centre, 1),
+                jnp.sum((draws - centre) * ray, axis=1) / jnp.maximum(jnp.sum(ray**2), 1),
             )
             direction, origin, ends, spots = choose(
                 axis < 0, on_ray, (direction, origin, ends, spots)

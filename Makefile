@@ -1,0 +1,40 @@
+# Every target sets up what it needs in a local virtual environment.
+PYTHON ?= python3
+VENV ?= .venv
+RUN := $(VENV)/bin/python
+
+.PHONY: demo test test-slow test-long lint bench docs examples
+
+demo: $(VENV)/.plot
+	$(RUN) examples/maize.py
+
+test: $(VENV)/.test
+	$(RUN) -m pytest -q -n 2 $(ARGS)
+
+test-slow: $(VENV)/.test
+	$(RUN) -m pytest -q -n 2 -m slow $(ARGS)
+
+test-long: $(VENV)/.test
+	$(RUN) -m pytest -q -m long $(ARGS)
+
+lint: $(VENV)/.test $(VENV)/.lint
+	$(RUN) -m ruff check .
+	$(RUN) -m ruff format --check .
+	$(RUN) -m mypy
+
+bench: $(VENV)/.bench
+	$(RUN) -m benchmarks $(ARGS)
+
+docs: $(VENV)/.plot
+	$(RUN) docs/make_reference.py
+
+examples: $(VENV)/.test
+	set -e; for script in examples/[a-z]*.py; do echo "== $$script"; $(RUN) $$script; done
+
+$(RUN):
+	$(PYTHON) -m venv $(VENV)
+
+# One stamp for each extra.
+$(VENV)/.%: pyproject.toml | $(RUN)
+	$(RUN) -m pip install --quiet --editable ".[$*]"
+	touch $@

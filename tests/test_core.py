@@ -1,0 +1,176 @@
+"""Random bits, uniforms, the retry loop, and the statistical helper itself."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+import jaxmc as mc
+from jaxmc.core import floats, variates
+from jaxmc.core.compaction import list_true
+from jaxmc.core.elementary import log_positive, sin_pi
+from jaxmc.core.philox import philox
+from jaxmc.core.retry import Attempt, retry
+from jaxmc.core.stream import Stream
+from tests.families import CONTINUOUS
+from tests.laws import assert_independent, assert_law, assert_mean
+from tests.problems import quick
+
+ONES = 0xFFFFFFFF
+
+
+def test_philox_matches_jax_bit_for_bit():
+    """JAX's Philox key encrypts the counter (0, i, 0, 0), and gives the xor of the four words."""
+    zero, index = jnp.uint32(0), jnp.arange(1000, dtype=jnp.uint32)
+    for words in np.random.default_rng(0).integers(0, 2**32, (5, 2), np.uint32):
+        a, b, c, d = philox(tuple(words), (zero, index, zero, zero))
+        theirs = jax.random.bits(jax.random.wrap_key_data(words, impl="philox4x32"), (1000,))
+        np.testing.assert_array_equal(a ^ b ^ c ^ d, theirs)
+
+
+@pytest.mark.parametrize(
+    ("key", "counter", "expected"),
+    [  # Known answers published with Random123.
+        ((0, 0), (0, 0, 0, 0), (0x6627E8D5, 0xE169C58D, 0xBC57AC4C, 0x9B00DBD8)),
+        ((ONES,) * 2, (ONES,) * 4, (0x408F276D, 0x41C83B0E, 0xA20BC7C6, 0x6D5451FD)),
+        (
+            (0xA4093822, 0x299F31D0),
+            (0x243F6A88, 0x85A308D3, 0x13198A2E, 0x03707344),
+            (0xD16CFE09, 0x94FDCCEB, 0x5001E420, 0x24126EA1),
+        ),
+    ],
+)
+def test_philox_known_answers(key, counter, expected):
+    words = philox(tuple(map(np.uint32, key)), tuple(map(np.uint32, counter)))
+    assert tuple(map(int, words)) == expected
+
+
+def uniforms(key, n):
+    return mc.Uniform().sample(key, n)
+
+
+@pytest.mark.parametrize("impl", ["threefry2x32", "rbg", "unsafe_rbg", "philox4x32", "legacy"])
+def test_any_key_gives_independent_draws(impl):
+    key = jax.random.PRNGKey(1) if impl == "legacy" else jax.random.key(1, impl=impl)
+    n = 50_000
+    own = uniforms(key, n)
+    children = jax.vmap(lambda k: uniforms(k, 2))(jax.random.split(key, n))
+    folded = jax.vmap(lambda i: uniforms(jax.random.fold_in(key, i), ()))(jnp.arange(n))
+    np.testing.assert_array_equal(own, uniforms(key, n))
+    assert_law(children, stats.uniform())
+    for first, second in [(own[::2], own[1::2]), children.T, (own, children[:, 0]), (own, folded),
+                          (children[::2, 0], children[1::2, 0]), (folded[::2], folded[1::2])]:
+        assert_independent(first, second)
+
+
+def test_consecutive_seeds_are_independent():
+    draws = jax.vmap(lambda seed: uniforms(jax.random.key(seed), ()))(jnp.arange(100_000))
+    assert_independent(draws[::2], draws[1::2])
+
+
+def test_trials_purposes_and_nested_loops_are_independent(key):
+    stream = Stream.from_key(key, (50_000,))
+    nested = stream.at_trial(0).at_trial(1)
+    streams = [
+        stream, *stream.split(3), stream.fold(0), stream.at_trial(0), stream.at_trial(1), nested,
+        stream.at_trial(1).at_trial(0), nested.at_trial(0), nested.at_trial(1),
+    ]  # fmt: skip
+    draws = [variates.uniform(part, jnp.float32) for part in streams]
+    for i, first in enumerate(draws):
+        for second in draws[:i]:
+            assert_independent(first, second, bins=8)
+
+
+@pytest.fixture
+def extreme_bits(monkeypatch):
+    """Four lanes, whose two words are all zeros and all ones in every combination."""
+
+    def bits(stream):
+        lane = stream.index
+        return (lane & 1) * np.uint32(ONES), ((lane >> 1) & 1) * np.uint32(ONES)
+
+    monkeypatch.setattr(Stream, "bits", bits)
+    return Stream.from_key(jax.random.key(0), (4,))
+
+
+def test_uniforms_are_never_0_or_1_and_resolve_both_tails(extreme_bits, dtype):
+    u, (p, q) = variates.uniform(extreme_bits, dtype), variates.tails(extreme_bits, dtype)
+    assert 0 < u.min() < 2.0**-60
+    assert u.max() < 1
+    assert 0 < p.min() == q.min() < 2.0**-60
+    assert np.max(np.hypot(*variates.normal_pair(extreme_bits, dtype))) > stats.norm.isf(2.0**-53)
+    assert variates.exponential(extreme_bits, dtype).max() > 53 * np.log(2)
+
+
+FORMULAS = [name for name, case in CONTINUOUS.items() if getattr(case.make, "_is_formula", False)]
+
+
+@pytest.mark.parametrize("name", quick([*FORMULAS, "Truncated"], *FORMULAS))
+def test_extreme_bits_land_inside_the_support(name, extreme_bits, dtype):
+    law = CONTINUOUS[name].make(*CONTINUOUS[name].rows[0])
+    x = jax.jit(law._draw)(extreme_bits)
+    assert np.all((x > law.support[0]) & (x < law.support[1]))
+
+
+def test_the_polynomial_log_and_sine(dtype):
+    rng, eps = np.random.default_rng(0), np.finfo(dtype).eps
+    x = np.append(10 ** rng.uniform(-37, 37, 10_000), rng.uniform(0.5, 2, 10_000)).astype(dtype)
+    np.testing.assert_allclose(jax.jit(log_positive)(x), np.log(x.astype(np.longdouble)).astype(float), 3 * eps)
+    x = rng.uniform(-0.5, 0.5, 10_000).astype(dtype)
+    np.testing.assert_allclose(jax.jit(sin_pi)(x), np.sin(np.pi * x.astype(float)), 3 * eps)
+
+
+@pytest.mark.parametrize(("size", "limit"), [(1000, 500), (70_001, 500), (70_001, 6), (1_100_003, 40)])
+def test_the_schedule_gives_the_values_of_the_plain_loop(size, limit, key):
+    chance = np.random.default_rng(0).uniform(0.15, 1, size).astype(np.float32)
+    stream = Stream.from_key(key, (size,))
+
+    def run(stream, chance):
+        u = variates.uniform(stream, jnp.float32)
+        return jnp.where(u < chance, u, -u)
+
+    attempt = Attempt(run, failed=lambda x: x <= 0, blank=jnp.float32(0))
+    fast = jax.jit(lambda: retry(attempt, stream, chance, limit))()
+    plain, one_trial = np.zeros(size, np.float32), jax.jit(lambda t: run(stream.at_trial(t), chance))
+    for trial in range(limit):
+        plain = np.where(plain <= 0, one_trial(trial), plain)
+    np.testing.assert_array_equal(fast, plain)
+
+
+listing = jax.jit(lambda mask: list_true(lambda x: x, mask, jnp.zeros(mask.size + 1, jnp.int32)))
+
+
+@settings(max_examples=30)
+@given(st.sampled_from([1024, 2500]), st.floats(0, 1), st.integers(0, 100))
+def test_compaction_lists_each_true_entry_once(size, share, seed):
+    mask = np.random.default_rng(seed).random(size) < share
+    listed, count = listing(mask)
+    np.testing.assert_array_equal(np.sort(np.asarray(listed)[:count]), np.flatnonzero(mask))
+
+
+@settings(max_examples=50)
+@given(*[st.floats(width=32, allow_nan=False, allow_subnormal=False)] * 2)
+def test_ranks_keep_the_order_of_floats(a, b):
+    pair = jnp.array([a, b], jnp.float32)
+    ranks = floats.to_rank(pair)
+    assert (ranks[0] < ranks[1]) == (a < b)
+    np.testing.assert_array_equal(floats.from_rank(ranks, jnp.float32), pair)
+
+
+def test_the_helpers_reject_slightly_wrong_samplers():
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=2**17)
+    assert_law(z, stats.norm())
+    outliers = np.append(z, [5.5, 6, 7, 6.5, 5.2, 8, 5.1])
+    for wrong in (1.025 * z, z + 0.025, np.clip(z, -3.4, 3.4), outliers):
+        with pytest.raises(AssertionError):
+            assert_law(wrong, stats.norm())
+    with pytest.raises(AssertionError):
+        assert_law(rng.poisson(30.15, 2**17), stats.poisson(30))
+    with pytest.raises(AssertionError):
+        assert_mean(z, 0.02)
+    with pytest.raises(AssertionError):
+        assert_independent(stats.norm.cdf(z), stats.norm.cdf(0.06 * z + rng.normal(size=z.size)))
