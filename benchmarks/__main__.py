@@ -18,7 +18,13 @@ from jaxmc.core import variates
 from jaxmc.core.stream import Stream
 
 N = races.N
-SCALED = ("Normal", "Gamma(2.5)", "Poisson(30)", "Rejection, Beta(3, 5) in a box", "from_density draws")
+SCALED = (
+    "Normal",
+    "Gamma(2.5)",
+    "Poisson(30)",
+    "Rejection, Beta(3, 5) in a box",
+    "from_density draws",
+)
 FIRST_CALLS = {
     "Normal": lambda key: jaxmc.Normal().sample(key, N),
     "Gamma": lambda key: jaxmc.Gamma(2.5).sample(key, N),
@@ -51,7 +57,9 @@ def against_peers(only):
             ours = 1e9 * times["jaxmc"] / entry.n
             for number, (peer, (_, target, share)) in enumerate(entry.rivals.items()):
                 theirs = 1e9 * times[peer] / (entry.n * share)
-                verdict = f"{target}{'' if theirs / ours >= target else ', missed'}" if target else ""
+                verdict = (
+                    f"{target}{'' if theirs / ours >= target else ', missed'}" if target else ""
+                )
                 line(*(("", "") if number else (name, ours)), peer, theirs, theirs / ours, verdict)
     jax.config.update("jax_enable_x64", False)
 
@@ -65,7 +73,13 @@ def floors(_):
     calls = {name: call_of(races.FLOAT32[name](), N) for name in ("Normal", "Gamma(2.5)")}
     times = race({**calls, "bits": jitted(lambda key: Stream.from_key(key, (N,)).bits()[0])})
     for name in calls:
-        line(name, 1e9 * times[name] / N, "bits to memory", 1e9 * times["bits"] / N, times[name] / times["bits"])
+        line(
+            name,
+            1e9 * times[name] / N,
+            "bits to memory",
+            1e9 * times["bits"] / N,
+            times[name] / times["bits"],
+        )
     for height, n in ((peers.BOX_HEIGHT, N), (100, N // 16), (1000, N // 128)):
         draw = jitted(lambda key, height=height, n=n: races.in_a_box(key, n, height))
         times = race({"draw": draw, "trial": jitted(one_trial)})
@@ -76,8 +90,14 @@ def floors(_):
 def small_batches(_):
     steps = 1000
     works = {
-        "Normal": (lambda k, n: jaxmc.random.normal(k, (n,)), lambda k, n: jax.random.normal(k, (n,))),
-        "Gamma(2.5)": (lambda k, n: jaxmc.random.gamma(k, 2.5, (n,)), lambda k, n: jax.random.gamma(k, 2.5, (n,))),
+        "Normal": (
+            lambda k, n: jaxmc.random.normal(k, (n,)),
+            lambda k, n: jax.random.normal(k, (n,)),
+        ),
+        "Gamma(2.5)": (
+            lambda k, n: jaxmc.random.gamma(k, 2.5, (n,)),
+            lambda k, n: jax.random.gamma(k, 2.5, (n,)),
+        ),
         "Rejection": (races.in_a_box, peers.vmapped_loop),
     }
 
@@ -88,7 +108,9 @@ def small_batches(_):
     for name, (ours, theirs) in works.items():
         for n in (1, 1000):
             times = race({"ours": scanned(ours, n), "theirs": scanned(theirs, n)})
-            line(name, n, *(1e6 * t / steps for t in times.values()), times["theirs"] / times["ours"])
+            line(
+                name, n, *(1e6 * t / steps for t in times.values()), times["theirs"] / times["ours"]
+            )
 
 
 def ten_times(_):
@@ -108,7 +130,9 @@ def estimators(_):
     law, truth = jaxmc.Uniform(np.zeros(5), 1), (5 * math.expm1(0.2)) ** 5
     errors = {}
     for method in ("iid", "antithetic", "stratified", "sobol"):
-        run = lambda key, m=method: jaxmc.expectation(key, lambda x: jnp.exp(x.mean()), law, 2**16, method=m).value
+        run = lambda key, m=method: (
+            jaxmc.expectation(key, lambda x: jnp.exp(x.mean()), law, 2**16, method=m).value
+        )
         values = np.asarray(jax.lax.map(run, jax.random.split(jax.random.key(0), 64)), float)
         errors[method] = float(np.sqrt(np.mean((values - truth) ** 2)))
         line(method, errors[method], errors["iid"] / errors[method])
@@ -122,15 +146,24 @@ def proofs(_):
     problems = {
         "exp(-x^4) from a normal": (lambda x, a: -a * x**4, jaxmc.Normal(), 1.0),
         "A needle from a Cauchy": (needle, jaxmc.Cauchy(), 3.7),
-        "exp(-|x|^4) from a normal, 3-D": (lambda x, a: -a * (x @ x) ** 2, jaxmc.Normal(np.zeros(3)), 1.0),
+        "exp(-|x|^4) from a normal, 3-D": (
+            lambda x, a: -a * (x @ x) ** 2,
+            jaxmc.Normal(np.zeros(3)),
+            1.0,
+        ),
     }
     heading("A proof beside a search", "Problem", "Search, ms", "Search and proof, ms")
     for name, (log_f, proposal, value) in problems.items():
 
         def find(prove, log_f=log_f, proposal=proposal, value=value):
-            return jitted(lambda _, a: jaxmc.find_envelope(lambda x: log_f(x, a), proposal, prove=prove), value)
+            return jitted(
+                lambda _, a: jaxmc.find_envelope(lambda x: log_f(x, a), proposal, prove=prove),
+                value,
+            )
 
-        line(name, *(1e3 * t for t in race({prove: find(prove) for prove in (False, True)}).values()))
+        line(
+            name, *(1e3 * t for t in race({prove: find(prove) for prove in (False, True)}).values())
+        )
 
 
 def first_calls(_):

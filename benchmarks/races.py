@@ -141,16 +141,21 @@ def density_setup():
     build = jax.vmap(lambda theta: jaxmc.from_density(lambda x: -theta * x**4))
     race = Race(lambda key, n, thetas: build(thetas), (jnp.asarray(thetas),), n=thetas.size)
     loop = lambda **options: [
-        sampling.NumericalInversePolynomial(peers.Quartic(theta), **options) for theta in thetas[::5]
+        sampling.NumericalInversePolynomial(peers.Quartic(theta), **options)
+        for theta in thetas[::5]
     ]
     race.against("SciPy in a loop", loop, 5, 1 / 5)
-    return race.against("the same at u_resolution=1e-6", lambda: loop(u_resolution=1e-6), None, 1 / 5)
+    return race.against(
+        "the same at u_resolution=1e-6", lambda: loop(u_resolution=1e-6), None, 1 / 5
+    )
 
 
 def built_envelope():
     peer = sampling.TransformedDensityRejection(peers.Quartic(), random_state=rng)
     race = Race(
-        lambda key, n, b: jaxmc.rejection_sample(key, quartic, b.proposal, n, log_m=b.log_m).samples,
+        lambda key, n, b: (
+            jaxmc.rejection_sample(key, quartic, b.proposal, n, log_m=b.log_m).samples
+        ),
         (jaxmc.build_envelope(quartic, (-np.inf, np.inf)),),
     )
     return race.against("SciPy TransformedDensityRejection", lambda: peer.rvs(N), 1.5)

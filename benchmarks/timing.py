@@ -46,5 +46,12 @@ def heading(title, *columns):
 
 
 def line(*cells):
-    text = (f"{cell:.3g}" if isinstance(cell, float) and cell < 1000 else f"{cell:,.0f}" if isinstance(cell, float) else str(cell) for cell in cells)
+    text = (
+        f"{cell:.3g}"
+        if isinstance(cell, float) and cell < 1000
+        else f"{cell:,.0f}"
+        if isinstance(cell, float)
+        else str(cell)
+        for cell in cells
+    )
     print("| " + " | ".join(text) + " |", flush=True)

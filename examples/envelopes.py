@@ -25,7 +25,11 @@ problems = {  # Target, proposal, and the known M.
     "Gamma(2.5) from Gamma(2, 0.8)": (Gamma(2.5), Gamma(2, 0.8), 1.1272146),
     "sin²(πx) from uniform": (sine_squared, Uniform(), 1),
     "sin²(πx) from Beta(2, 2)": (sine_squared, Beta(2, 2), 2 / 3),
-    "Two normals from one": (jaxmc.Mixture([Normal(-1.5, 0.4), Normal(1, 0.5)], [0.3, 0.7]), Normal(), 2.8622387),
+    "Two normals from one": (
+        jaxmc.Mixture([Normal(-1.5, 0.4), Normal(1, 0.5)], [0.3, 0.7]),
+        Normal(),
+        2.8622387,
+    ),
     "Binomial from Poisson": (jaxmc.Binomial(10, 0.3), jaxmc.Poisson(3), 1.1909738),
 }
 for (name, (target, proposal, known)), ax in zip(problems.items(), panels(3, 4), strict=True):

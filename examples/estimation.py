@@ -18,13 +18,27 @@ def in_disc(point):
 for method in ("iid", "stratified", "sobol"):
     report(f"π, {method}", jaxmc.expectation(key, in_disc, square, 2**20, method=method), math.pi)
 control = (lambda point: point @ point, 2 / 3)
-report("π, with a control variate", jaxmc.expectation(key, in_disc, square, 2**20, control=control), math.pi)
-low, high = jax.vmap(lambda key: jaxmc.expectation(key, in_disc, square, 1000))(jax.random.split(key, 2000)).interval()
+report(
+    "π, with a control variate",
+    jaxmc.expectation(key, in_disc, square, 2**20, control=control),
+    math.pi,
+)
+low, high = jax.vmap(lambda key: jaxmc.expectation(key, in_disc, square, 1000))(
+    jax.random.split(key, 2000)
+).interval()
 report("Coverage of 95% intervals", jaxmc.estimate((low < math.pi) & (math.pi < high)), 0.95)
 
 ten, correlated = jaxmc.Normal(jnp.zeros(10)), jaxmc.MultivariateNormal(0, 0.5 + 0.5 * jnp.eye(3))
-report("P(|X|² ≥ 20), 10 dimensions", jaxmc.expectation(key, lambda x: x @ x >= 20, ten, 10**6), 0.0292527)
-report("P(X < 0), correlations 0.5", jaxmc.expectation(key, lambda x: jnp.all(x < 0), correlated, 10**6), 0.25)
+report(
+    "P(|X|² ≥ 20), 10 dimensions",
+    jaxmc.expectation(key, lambda x: x @ x >= 20, ten, 10**6),
+    0.0292527,
+)
+report(
+    "P(X < 0), correlations 0.5",
+    jaxmc.expectation(key, lambda x: jnp.all(x < 0), correlated, 10**6),
+    0.25,
+)
 
 
 def last_departure(key, shape):
@@ -40,10 +54,18 @@ def last_departure(key, shape):
     return jax.lax.scan(serve, jnp.zeros(shape), (arrivals, work))[0]
 
 
-report("P(empty half an hour after closing)", jaxmc.expectation(key, lambda t: t <= 8.5, last_departure, 200_000), 0.7196429)
+report(
+    "P(empty half an hour after closing)",
+    jaxmc.expectation(key, lambda t: t <= 8.5, last_departure, 200_000),
+    0.7196429,
+)
 
 survival = lambda steps: jnp.exp(-jnp.sum(jnp.cumsum(steps) ** 2) / 50)
-report("P(a walk survives 20 steps)", jaxmc.expectation(key, survival, jaxmc.Normal(jnp.zeros(20)), 10**6), 0.1831085)
+report(
+    "P(a walk survives 20 steps)",
+    jaxmc.expectation(key, survival, jaxmc.Normal(jnp.zeros(20)), 10**6),
+    0.1831085,
+)
 
 
 def compare(groups):
@@ -52,14 +74,20 @@ def compare(groups):
 
 
 gains = jaxmc.NormalGamma([24, 11.8], [8, 49], [4, 24.5], [855, 6344])
-report("IQ gains: P(μ₁>μ₂), P(λ₁>λ₂), E|μ₁-μ₂|", jaxmc.expectation(key, compare, gains, 10**6), [0.970696, 0.584272, 12.401])
+report(
+    "IQ gains: P(μ₁>μ₂), P(λ₁>λ₂), E|μ₁-μ₂|",
+    jaxmc.expectation(key, compare, gains, 10**6),
+    [0.970696, 0.584272, 12.401],
+)
 
 left, right = panels(1, 2)
 for method in ("iid", "sobol"):
     running = jaxmc.expectation(key, in_disc, square, 2**20, method=method, running=True)
     right.loglog(running.n, running.std_error, label=method)
     if method == "iid":
-        jaxmc.plot.running(running, truth=math.pi, ax=left).set_title("π from the disc in the square")
+        jaxmc.plot.running(running, truth=math.pi, ax=left).set_title(
+            "π from the disc in the square"
+        )
 right.set(title="Standard error", xlabel="number of draws")
 right.legend()
 save("estimation")

@@ -57,5 +57,7 @@ report("Fitted double well", params, "0.5 2, up to the noise in the data")
 left, right = panels(1, 2)
 left.semilogy(losses)
 left.set(title="Gradient descent through draws", xlabel="step", ylabel="loss")
-jaxmc.plot.histogram(data, double_well(params), bins=40, ax=right).set_title("Data and fitted density")
+jaxmc.plot.histogram(data, double_well(params), bins=40, ax=right).set_title(
+    "Data and fitted density"
+)
 save("gradients")

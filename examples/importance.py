@@ -12,7 +12,9 @@ key, integral = jax.random.key(0), math.gamma(0.25) / 2
 quartic = lambda x: -(x**4)
 
 good = jaxmc.importance_sample(key, quartic, jaxmc.Normal(), 10_000)
-report("∫ exp(-x⁴) dx", good.expectation(jnp.ones_like, self_normalized=False), "1.812805 ± 0.01029")
+report(
+    "∫ exp(-x⁴) dx", good.expectation(jnp.ones_like, self_normalized=False), "1.812805 ± 0.01029"
+)
 print(good)
 
 # The same integral after y = √2 x², as the mean of 2^(-5/4) √(2π / Y) for a half-normal Y.
@@ -23,8 +25,12 @@ report("The same, with infinite variance", jnp.exp(heavy.log_normalizer), integr
 report("Its Pareto k", heavy.pareto_k, "near 0.5")
 print(jaxmc.importance_sample(key, jaxmc.Cauchy(), jaxmc.Normal(0, 0.3), 10_000))
 
-shifted = jaxmc.importance_sample(key, jaxmc.Normal(), jaxmc.Normal(6), 100_000, support=(6, jnp.inf))
-report("P(Z > 6)", shifted.expectation(jnp.ones_like, self_normalized=False), "9.865876e-10 ± 0.83%")
+shifted = jaxmc.importance_sample(
+    key, jaxmc.Normal(), jaxmc.Normal(6), 100_000, support=(6, jnp.inf)
+)
+report(
+    "P(Z > 6)", shifted.expectation(jnp.ones_like, self_normalized=False), "9.865876e-10 ± 0.83%"
+)
 
 
 def from_ten_draws(key):

@@ -41,8 +41,14 @@ def heat_bath(key, spins):
 
 
 start = jnp.ones((size, size), jnp.int8)
-chain = jaxmc.metropolis_hastings(key, lambda spins: -beta * energy(spins), start, 500, proposal=heat_bath, thin=8)
-report("250 by 250: energy for each site", chain.expectation(lambda spins: energy(spins) / size**2), "-0.7045 (Onsager)")
+chain = jaxmc.metropolis_hastings(
+    key, lambda spins: -beta * energy(spins), start, 500, proposal=heat_bath, thin=8
+)
+report(
+    "250 by 250: energy for each site",
+    chain.expectation(lambda spins: energy(spins) / size**2),
+    "-0.7045 (Onsager)",
+)
 
 (ax,) = panels(1, 1)
 ax.imshow(chain.samples[-1], cmap="gray", interpolation="nearest")

@@ -18,7 +18,9 @@ def log_posterior(theta):  # A flat prior, and Student's t with 3 degrees of fre
 
 n, proposal = 1_000_000, jaxmc.Cauchy(25, 10)
 envelope = jaxmc.find_envelope(log_posterior, proposal)
-sample = jax.jit(lambda key: jaxmc.rejection_sample(key, log_posterior, proposal, n, log_m=envelope.log_m))
+sample = jax.jit(
+    lambda key: jaxmc.rejection_sample(key, log_posterior, proposal, n, log_m=envelope.log_m)
+)
 jax.block_until_ready(sample(jax.random.key(0)))  # Compile.
 start = time.perf_counter()
 draws = jax.block_until_ready(sample(jax.random.key(1)))
@@ -32,7 +34,9 @@ report("Log normaliser", draws.log_normalizer, -8.312336)
 print(f"{n / elapsed:,.0f} draws per second")
 
 left, right = panels(1, 2)
-jaxmc.plot.rejection(jax.random.key(2), log_posterior, proposal, 1500, log_m=envelope.log_m, ax=left)
+jaxmc.plot.rejection(
+    jax.random.key(2), log_posterior, proposal, 1500, log_m=envelope.log_m, ax=left
+)
 jaxmc.plot.histogram(draws.samples, log_posterior, ax=right)
 left.set(title="Target and envelope", xlabel="θ", xlim=(-25, 75))
 right.set(title="A million draws", xlabel="θ")

@@ -24,7 +24,11 @@ built = jaxmc.build_envelope(log_density, (-jnp.inf, jnp.inf))
 draws = jaxmc.rejection_sample(key, log_density, built.proposal, 10**6, log_m=built.log_m)
 report("build_envelope: acceptance rate", draws.acceptance_rate, "above 0.9")
 report("build_envelope: mass in the needle", share_in_needle(draws.samples), 0.01)
-report("from_density: mass in the needle", share_in_needle(jaxmc.from_density(log_density).sample(key, 10**6)), 0.01)
+report(
+    "from_density: mass in the needle",
+    share_in_needle(jaxmc.from_density(log_density).sample(key, 10**6)),
+    0.01,
+)
 
 left, right = panels(1, 2)
 left.hist(draws.samples, 200, density=True)

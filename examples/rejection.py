@@ -10,7 +10,9 @@ import jaxmc
 
 keys = iter(jax.random.split(jax.random.key(0), 6))
 
-boxed = jaxmc.rejection_sample(next(keys), jaxmc.Beta(3, 5), jaxmc.Uniform(), 200_000, log_m=math.log(2.4))
+boxed = jaxmc.rejection_sample(
+    next(keys), jaxmc.Beta(3, 5), jaxmc.Uniform(), 200_000, log_m=math.log(2.4)
+)
 report("Beta(3, 5) in a box: acceptance rate", boxed.acceptance_rate, 1 / 2.4)
 report("Trials for each draw: mean", jaxmc.estimate(boxed.trials), 2.4)
 
@@ -40,7 +42,9 @@ fractal = jaxmc.rejection_sample(next(keys), in_mandelbrot, box, 100_000, log_m=
 report("Area of the Mandelbrot set", 6.25 * fractal.acceptance_rate, "1.526 ± 0.002")
 
 axes = panels(1, 3)
-jaxmc.plot.histogram(boxed.trials, jaxmc.Geometric(1 / 2.4), ax=axes[0]).set_title("Trials are geometric")
+jaxmc.plot.histogram(boxed.trials, jaxmc.Geometric(1 / 2.4), ax=axes[0]).set_title(
+    "Trials are geometric"
+)
 jaxmc.plot.histogram(posterior.samples, log_posterior, ax=axes[1]).set_title("Posterior")
 axes[2].plot(*fractal.samples.T, ",")
 axes[2].set(title="Uniform on the Mandelbrot set", aspect="equal")

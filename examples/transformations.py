@@ -12,12 +12,19 @@ n, keys = 200_000, iter(jax.random.split(jax.random.key(0), 20))
 
 inversions = {  # The quantile function, and the upper quartile.
     "Exponential(2)": (lambda u: -jnp.log1p(-u) / 2, math.log(4) / 2),
-    "Weibull, F = 1 - exp(-3 x^2)": (lambda u: jnp.sqrt(-jnp.log1p(-u) / 3), (math.log(4) / 3) ** 0.5),
+    "Weibull, F = 1 - exp(-3 x^2)": (
+        lambda u: jnp.sqrt(-jnp.log1p(-u) / 3),
+        (math.log(4) / 3) ** 0.5,
+    ),
     "Cauchy": (lambda u: jnp.tan(jnp.pi * (u - 0.5)), 1),
     "Logistic": (lambda u: jnp.log(u / (1 - u)), math.log(3)),
 }
 for name, (quantile, quartile) in inversions.items():
-    report(f"{name}: upper quartile", jnp.quantile(jaxmc.inversion(next(keys), quantile, n), 0.75), quartile)
+    report(
+        f"{name}: upper quartile",
+        jnp.quantile(jaxmc.inversion(next(keys), quantile, n), 0.75),
+        quartile,
+    )
 
 die = jaxmc.Categorical([0.2, 0.5, 0.3], values=[-1.0, 0.5, 4.0])
 report("Geometric(0.25): mean", jaxmc.estimate(jaxmc.Geometric(0.25).sample(next(keys), n)), 4)
@@ -49,5 +56,7 @@ jaxmc.plot.inversion(jaxmc.Exponential(2.0), ax=axes[0]).set_title("Inverting an
 jaxmc.plot.inversion(die, ax=axes[1]).set_title("Inverting a finite law")
 axes[2].plot(*pairs[:3000].T, ".", markersize=2)
 axes[2].set(title="Box-Muller pairs", aspect="equal")
-jaxmc.plot.histogram(total, jaxmc.Gamma(5, 2), ax=axes[3]).set_title("A sum of exponentials is gamma")
+jaxmc.plot.histogram(total, jaxmc.Gamma(5, 2), ax=axes[3]).set_title(
+    "A sum of exponentials is gamma"
+)
 save("transformations")

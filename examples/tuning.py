@@ -28,7 +28,11 @@ report("Normal beyond 3: rate", tail.params, (3 + math.sqrt(13)) / 2)
 
 sine_squared = lambda x: 2 * jnp.log(jnp.sin(jnp.pi * x))
 edge = jaxmc.tune_proposal(sine_squared, lambda a: jaxmc.Beta(a, a), init=5.0)  # No M at the start.
-report("sin²(πx) from Beta(a, a): a, acceptance", [edge.params, 0.5 / jnp.exp(edge.log_m)], [3, 15 / 16])
+report(
+    "sin²(πx) from Beta(a, a): a, acceptance",
+    [edge.params, 0.5 / jnp.exp(edge.log_m)],
+    [3, 15 / 16],
+)
 
 
 @jax.jit

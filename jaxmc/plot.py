@@ -33,7 +33,7 @@ def _axes(ax: Axes | None) -> Axes:
     return pyplot.subplots(layout="constrained")[1] if ax is None else ax
 
 
-def _grid(draws: Any, share: float, support: Support) -> np.ndarray:
+def _grid(draws: Any, share: float, support: Support) -> Any:
     """Points across the bulk of the draws, or across all the support if that is hardly wider."""
     draws = np.asarray(draws)
     if not np.isfinite(draws).any():
@@ -82,7 +82,7 @@ def rejection(
     accepted = np.log(u) < np.asarray(log_ratio(log_f, log_g) - log_m)
     # An unnormalised density may be beyond the range of floats, so show it relative to M then.
     shift = float(log_m) if abs(log_m) > 30 else 0.0
-    heights, x, ax = u * np.exp(log_g + (log_m - shift)), np.asarray(x), _axes(ax)
+    heights, ax = u * np.exp(log_g + (log_m - shift)), _axes(ax)
     ax.scatter(x[~accepted], heights[~accepted], 6, _REJECTED, label="rejected")
     ax.scatter(x[accepted], heights[accepted], 6, _DRAWS, label=f"accepted ({accepted.mean():.0%})")
     _curve(ax, grid, np.exp(curve_f - shift), color=_TARGET, label="target f")
@@ -124,9 +124,8 @@ def histogram(
     if log_density is not None:
         point = jax.ShapeDtypeStruct((), grid.dtype)
         real = arguments.working_dtype(grid.dtype)
-        log_f = np.asarray(
-            as_target(log_density, support, point, real, (-np.inf, np.inf))(grid), float
-        )
+        target = as_target(log_density, support, point, real, (-np.inf, np.inf))
+        log_f = np.asarray(target(grid), np.float64)
         density = np.exp(log_f - np.nanmax(log_f))
         area = np.nansum(density * (np.diff(edges) if whole else np.gradient(grid)))
         _curve(ax, grid, density * shares.sum() / area, color=_TARGET, label="density")

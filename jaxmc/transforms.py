@@ -125,7 +125,7 @@ def _least_point(cdf: Staged, u: Array, low: Array, high: Array) -> Array:
 
 @lenient
 def _least_point_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    cdf, u, low, high = primals
+    cdf, _, low, high = primals
     x = _least_point(*primals)
     inner = jnp.where(jnp.isfinite(x), x, 0)
     value, slope = jax.jvp(lambda x: _cdf_at(cdf, x), (inner,), (jnp.ones_like(x),))

@@ -7,7 +7,9 @@ from hypothesis import Phase, settings
 
 jax.config.update("jax_num_cpu_devices", 8)
 # No shrinking: each new example may compile a program.
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None, phases=[Phase.generate])
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, phases=[Phase.generate]
+)
 settings.load_profile("seeded")
 
 

@@ -61,7 +61,9 @@ def needle(x, place=3.7):
 
 def gamma_log_m(alpha, beta, a, b):
     peak = (alpha - a) / (beta - b)
-    return stats.gamma(alpha, scale=1 / beta).logpdf(peak) - stats.gamma(a, scale=1 / b).logpdf(peak)
+    return stats.gamma(alpha, scale=1 / beta).logpdf(peak) - stats.gamma(a, scale=1 / b).logpdf(
+        peak
+    )
 
 
 LINE = (-np.inf, np.inf)
@@ -69,44 +71,79 @@ SINE_SQUARED = FromCdf(lambda x: x - np.sin(2 * np.pi * x) / (2 * np.pi), 0, 1)
 QUARTIC = stats.gennorm(4)
 
 PROBLEMS = {
-    "beta(3,5)": Problem(lambda: (beta_3_5, mc.Uniform()), math.log(1680 / 729), 1 / 3, stats.beta(3, 5)),
-    "beta(5,5)": Problem(lambda: (mc.Beta(5, 5), mc.Uniform()), math.log(2.4609375), 0.5, stats.beta(5, 5)),
-    "beta(2,2)": Problem(lambda: (mc.Beta(2, 2), mc.Uniform()), math.log(1.5), 0.5, stats.beta(2, 2)),
+    "beta(3,5)": Problem(
+        lambda: (beta_3_5, mc.Uniform()), math.log(1680 / 729), 1 / 3, stats.beta(3, 5)
+    ),
+    "beta(5,5)": Problem(
+        lambda: (mc.Beta(5, 5), mc.Uniform()), math.log(2.4609375), 0.5, stats.beta(5, 5)
+    ),
+    "beta(2,2)": Problem(
+        lambda: (mc.Beta(2, 2), mc.Uniform()), math.log(1.5), 0.5, stats.beta(2, 2)
+    ),
     "sine": Problem(
         lambda: (lambda x: jnp.log(jnp.sin(x)), mc.Uniform(0, math.pi / 2)),
-        math.log(math.pi / 2), math.pi / 2, FromCdf(lambda x: 1 - np.cos(x), 0, math.pi / 2),
+        math.log(math.pi / 2),
+        math.pi / 2,
+        FromCdf(lambda x: 1 - np.cos(x), 0, math.pi / 2),
     ),
     "half-normal": Problem(
-        lambda: (mc.HalfNormal(), mc.Exponential()), 0.5 * math.log(2 * math.e / math.pi), 1, stats.halfnorm()
+        lambda: (mc.HalfNormal(), mc.Exponential()),
+        0.5 * math.log(2 * math.e / math.pi),
+        1,
+        stats.halfnorm(),
     ),
-    "normal": Problem(lambda: (mc.Normal(), mc.Cauchy()), 0.5 * math.log(2 * math.pi / math.e), None, stats.norm()),
+    "normal": Problem(
+        lambda: (mc.Normal(), mc.Cauchy()), 0.5 * math.log(2 * math.pi / math.e), None, stats.norm()
+    ),
     "bare normal": Problem(
-        lambda: (lambda x: -(x**2) / 2, mc.Cauchy()), math.log(2 * math.pi) - 0.5, None, stats.norm(),
+        lambda: (lambda x: -(x**2) / 2, mc.Cauchy()),
+        math.log(2 * math.pi) - 0.5,
+        None,
+        stats.norm(),
         0.5 * math.log(2 * math.pi),
     ),
     "gamma": Problem(
         lambda: (mc.Gamma(2.5), mc.Gamma(2, 0.5)), gamma_log_m(2.5, 1, 2, 0.5), 1, stats.gamma(2.5)
     ),
-    "sine squared": Problem(lambda: (sine_squared, mc.Uniform()), 0, 0.5, SINE_SQUARED, math.log(0.5)),
+    "sine squared": Problem(
+        lambda: (sine_squared, mc.Uniform()), 0, 0.5, SINE_SQUARED, math.log(0.5)
+    ),
     "sine squared from beta": Problem(
         lambda: (sine_squared, mc.Beta(2, 2)), math.log(2 / 3), 0.5, SINE_SQUARED, math.log(0.5)
     ),
     "two normals": Problem(
-        lambda: (two_normals, mc.Normal()), math.log(2.8622387), -1.785714,
-        FromCdf(lambda x: 0.3 * stats.norm.cdf(x, -1.5, 0.4) + 0.7 * stats.norm.cdf(x, 1, 0.5), -9, 9, LINE),
+        lambda: (two_normals, mc.Normal()),
+        math.log(2.8622387),
+        -1.785714,
+        FromCdf(
+            lambda x: 0.3 * stats.norm.cdf(x, -1.5, 0.4) + 0.7 * stats.norm.cdf(x, 1, 0.5),
+            -9,
+            9,
+            LINE,
+        ),
         digits=5e-8,
     ),
     "binomial": Problem(
-        lambda: (mc.Binomial(10, 0.3), mc.Poisson(3)), math.log(1.1909738), 3, stats.binom(10, 0.3), digits=5e-8
+        lambda: (mc.Binomial(10, 0.3), mc.Poisson(3)),
+        math.log(1.1909738),
+        3,
+        stats.binom(10, 0.3),
+        digits=5e-8,
     ),
     "Cauchy prior": Problem(
-        lambda: (cauchy_posterior, mc.Cauchy()), -0.93, 2.1,
+        lambda: (cauchy_posterior, mc.Cauchy()),
+        -0.93,
+        2.1,
         FromCdf.of_density(lambda t: np.exp(-2.5 * (t - 2.1) ** 2) / (1 + t**2), -4, 8, LINE),
         math.log(0.07194) - 0.93,
     ),
     "maize": Problem(
-        lambda: (maize, mc.Cauchy(25, 10)), -7.662129, None,
-        FromCdf.of_density(lambda t: np.exp(maize(t[:, None], np)), -150, 200, LINE), -8.312336, 5e-7,
+        lambda: (maize, mc.Cauchy(25, 10)),
+        -7.662129,
+        None,
+        FromCdf.of_density(lambda t: np.exp(maize(t[:, None], np)), -150, 200, LINE),
+        -8.312336,
+        5e-7,
     ),
 }
 

@@ -42,7 +42,9 @@ BINARY = [
 leaves = st.sampled_from(["x", "y", "x", "y", 0.5, -3.0, 20.0])
 expressions = st.recursive(
     leaves,
-    lambda inner: st.tuples(st.sampled_from(UNARY), inner) | st.tuples(st.sampled_from(BINARY), inner, inner),
+    lambda inner: (
+        st.tuples(st.sampled_from(UNARY), inner) | st.tuples(st.sampled_from(BINARY), inner, inner)
+    ),
     max_leaves=6,
 ).filter(lambda tree: isinstance(tree, tuple))
 
@@ -66,7 +68,9 @@ def assert_encloses(fn, boxes, rng):
     staged = stage(fn, boxes.low[0], name="fn")
     shares = np.append([0, 1], rng.random(14)).reshape((-1,) + (1,) * boxes.low.ndim)
     shares = np.where(rng.random((16, *boxes.low.shape)) < 0.5, shares, 1 - shares)
-    points = np.clip((boxes.low + shares * (boxes.high - boxes.low)).astype(boxes.low.dtype), *boxes)
+    points = np.clip(
+        (boxes.low + shares * (boxes.high - boxes.low)).astype(boxes.low.dtype), *boxes
+    )
 
     @jax.jit
     def run(boxes, points):
@@ -124,7 +128,9 @@ def test_the_allowance_covers_xla(name, dtype):
     """The true value and slope, by mpmath, lie in the enclosure of each single point."""
     function, exact = FUNCTIONS[name], EXACT.get(name) or getattr(mpmath, name)
     rng = np.random.default_rng(0)
-    x = np.concatenate([rng.normal(size=600) * 10 ** rng.uniform(-6, 1.5, 600), rng.uniform(-3, 3, 900)]).astype(dtype)
+    x = np.concatenate(
+        [rng.normal(size=600) * 10 ** rng.uniform(-6, 1.5, 600), rng.uniform(-3, 3, 900)]
+    ).astype(dtype)
     x = x[(x > function.domain[0]) & (x < function.domain[1])]
     value = jax.jit(lambda x: function.range(exactly(x)))(x)
     slope = jax.jit(lambda x: function.slope(exactly(x), function.range(exactly(x))))(x)
@@ -132,7 +138,9 @@ def test_the_allowance_covers_xla(name, dtype):
     with mpmath.workdps(40):
         for i, (point, *ends) in enumerate(np.column_stack([x, *value, *slope]).tolist()):
             true = exact(mpmath.mpf(point))
-            assert ends[0] - tiny <= true <= ends[1] + tiny or abs(true) > np.finfo(dtype).max / 4, point
+            assert (
+                ends[0] - tiny <= true <= ends[1] + tiny or abs(true) > np.finfo(dtype).max / 4
+            ), point
             if i % 10 == 0 and abs(point) < 8:
                 assert ends[2] - tiny <= mpmath.diff(exact, point) <= ends[3] + tiny, point
 
@@ -158,11 +166,16 @@ DENSITIES = {
         jnp.stack([x, 2 * x]), jnp.zeros(2), jnp.array([[2.0, 1], [1, 2]])
     ),
     "scan": lambda x: lax.fori_loop(0, 3, lambda _, y: jnp.cos(y) + x, x),
-    "MultivariateNormal": lambda x: mc.MultivariateNormal(0, [[2, 1], [1, 2]]).log_prob(jnp.stack([x, x + 1])),
+    "MultivariateNormal": lambda x: mc.MultivariateNormal(0, [[2, 1], [1, 2]]).log_prob(
+        jnp.stack([x, x + 1])
+    ),
     "NormalGamma": lambda x: mc.NormalGamma(0, 1, 2, 1).log_prob(jnp.stack([x, x + 1])),
     "large Gamma": lambda x: mc.Gamma(50, 100).log_prob(x),
     "large Beta": lambda x: mc.Beta(50, 70).log_prob(x),
-} | {name: lambda x, case=case: case.make(*map(jnp.float32, case.rows[0])).log_prob(x) for name, case in CONTINUOUS.items()}
+} | {
+    name: lambda x, case=case: case.make(*map(jnp.float32, case.rows[0])).log_prob(x)
+    for name, case in CONTINUOUS.items()
+}
 
 
 @pytest.mark.slow

@@ -19,7 +19,18 @@ from tests.laws import assert_law
 from tests.problems import QUARTIC, quick
 
 PACKAGE = Path(mc.__file__).parent
-LAYERS = ["core", "special", "bounds", "transforms", "distributions", "density", "rejection", "montecarlo", "random", "plot"]
+LAYERS = [
+    "core",
+    "special",
+    "bounds",
+    "transforms",
+    "distributions",
+    "density",
+    "rejection",
+    "montecarlo",
+    "random",
+    "plot",
+]
 
 
 def test_imports_point_down_and_avoid_jax_internals():
@@ -100,7 +111,9 @@ def quartic(t):
 
 def through_built(key, t, **options):
     built = mc.build_envelope(quartic(t), (-np.inf, np.inf), **options)
-    return mc.rejection_sample(key, quartic(t), built.proposal, 5000, log_m=built.log_m, **options).samples
+    return mc.rejection_sample(
+        key, quartic(t), built.proposal, 5000, log_m=built.log_m, **options
+    ).samples
 
 
 def plane(t):
@@ -110,29 +123,54 @@ def plane(t):
 # Each takes a key, a parameter near 1, and the `throw` option.
 CALLS = {
     **{
-        name: lambda key, t, case=case, **_: case.make(*(t * x for x in case.columns(np.float32, slice(2)))).sample(key, 5000)
+        name: lambda key, t, case=case, **_: case.make(
+            *(t * x for x in case.columns(np.float32, slice(2)))
+        ).sample(key, 5000)
         for name, case in ALL.items()
     },
     "vectors": lambda key, t, **_: [
-        law.sample(k, 3) for k, law in zip(jax.random.split(key, 3), (plane(t), mc.Dirichlet(t * jnp.ones(3)), mc.NormalGamma(0, t, t, t)), strict=True)
+        law.sample(k, 3)
+        for k, law in zip(
+            jax.random.split(key, 3),
+            (plane(t), mc.Dirichlet(t * jnp.ones(3)), mc.NormalGamma(0, t, t, t)),
+            strict=True,
+        )
     ],
-    "inversion": lambda key, t, **_: mc.inversion(key, lambda u: mc.generalized_inverse(lambda x: jnp.tanh(t * x), u, (0, 99)), 5),
+    "inversion": lambda key, t, **_: mc.inversion(
+        key, lambda u: mc.generalized_inverse(lambda x: jnp.tanh(t * x), u, (0, 99)), 5
+    ),
     "box_muller": lambda key, t, **_: t * mc.box_muller(key, 5),
-    "rejection": lambda key, t, **o: mc.rejection_sample(key, quartic(t), mc.Normal(), 5000, **o).samples,
-    "vector rejection": lambda key, t, **o: mc.rejection_sample(key, plane(t), plane(2.0), 9, **o).expectation(jnp.square).value,
+    "rejection": lambda key, t, **o: (
+        mc.rejection_sample(key, quartic(t), mc.Normal(), 5000, **o).samples
+    ),
+    "vector rejection": lambda key, t, **o: (
+        mc.rejection_sample(key, plane(t), plane(2.0), 9, **o).expectation(jnp.square).value
+    ),
     "proof": lambda key, t, **o: mc.find_envelope(quartic(t), mc.Normal(), prove=True, **o).log_m,
     "built": through_built,
-    "tuning": lambda key, t, **o: jax.lax.stop_gradient(mc.tune_proposal(quartic(t), lambda s: mc.Normal(0, s), 1, **o).params),
+    "tuning": lambda key, t, **o: jax.lax.stop_gradient(
+        mc.tune_proposal(quartic(t), lambda s: mc.Normal(0, s), 1, **o).params
+    ),
     "table": lambda key, t, **o: mc.from_density(quartic(t), **o).sample(key, 5000),
-    "expectation": lambda key, t, **_: mc.expectation(key, jnp.square, mc.Normal(t), 2048, method="sobol", control=(lambda x: x, t)).interval(),
-    "importance": lambda key, t, **o: mc.importance_sample(key, quartic(t), mc.Normal(), 100, smooth=True, **o).expectation(jnp.square).value,
-    "chain": lambda key, t, **o: mc.metropolis_hastings(key, quartic(t), 0, 100, **o).expectation(jnp.square).value,
+    "expectation": lambda key, t, **_: mc.expectation(
+        key, jnp.square, mc.Normal(t), 2048, method="sobol", control=(lambda x: x, t)
+    ).interval(),
+    "importance": lambda key, t, **o: (
+        mc.importance_sample(key, quartic(t), mc.Normal(), 100, smooth=True, **o)
+        .expectation(jnp.square)
+        .value
+    ),
+    "chain": lambda key, t, **o: (
+        mc.metropolis_hastings(key, quartic(t), 0, 100, **o).expectation(jnp.square).value
+    ),
     "random": lambda key, t, **_: mc.random.truncated_normal(key, t, jnp.full((2,), 3), (4, 2)),
 }
 METHODS = [name for name in CALLS if name not in ALL]
 
 
-@pytest.mark.parametrize("name", quick(CALLS, "Normal", "Gamma", "Poisson", "Categorical", "rejection", "table"))
+@pytest.mark.parametrize(
+    "name", quick(CALLS, "Normal", "Gamma", "Poisson", "Categorical", "rejection", "table")
+)
 def test_it_lowers_for_accelerators(name, key, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # Take their schedule, too.
     jax.clear_caches()
@@ -155,7 +193,10 @@ def strict():
         yield
 
 
-@pytest.mark.parametrize("name", quick([*METHODS, "Gamma", "Poisson", "Categorical", "Transformed"], "importance", "Gamma"))
+@pytest.mark.parametrize(
+    "name",
+    quick([*METHODS, "Gamma", "Poisson", "Categorical", "Transformed"], "importance", "Gamma"),
+)
 def test_a_valid_call_trips_no_strict_setting(name):
     def total(t, key):
         return sum(jnp.sum(x) for x in jax.tree.leaves(CALLS[name](key, t))).astype(float)

@@ -61,8 +61,14 @@ def test_any_key_gives_independent_draws(impl):
     folded = jax.vmap(lambda i: uniforms(jax.random.fold_in(key, i), ()))(jnp.arange(n))
     np.testing.assert_array_equal(own, uniforms(key, n))
     assert_law(children, stats.uniform())
-    for first, second in [(own[::2], own[1::2]), children.T, (own, children[:, 0]), (own, folded),
-                          (children[::2, 0], children[1::2, 0]), (folded[::2], folded[1::2])]:
+    for first, second in [
+        (own[::2], own[1::2]),
+        children.T,
+        (own, children[:, 0]),
+        (own, folded),
+        (children[::2, 0], children[1::2, 0]),
+        (folded[::2], folded[1::2]),
+    ]:
         assert_independent(first, second)
 
 
@@ -118,12 +124,16 @@ def test_extreme_bits_land_inside_the_support(name, extreme_bits, dtype):
 def test_the_polynomial_log_and_sine(dtype):
     rng, eps = np.random.default_rng(0), np.finfo(dtype).eps
     x = np.append(10 ** rng.uniform(-37, 37, 10_000), rng.uniform(0.5, 2, 10_000)).astype(dtype)
-    np.testing.assert_allclose(jax.jit(log_positive)(x), np.log(x.astype(np.longdouble)).astype(float), 3 * eps)
+    np.testing.assert_allclose(
+        jax.jit(log_positive)(x), np.log(x.astype(np.longdouble)).astype(float), 3 * eps
+    )
     x = rng.uniform(-0.5, 0.5, 10_000).astype(dtype)
     np.testing.assert_allclose(jax.jit(sin_pi)(x), np.sin(np.pi * x.astype(float)), 3 * eps)
 
 
-@pytest.mark.parametrize(("size", "limit"), [(1000, 500), (70_001, 500), (70_001, 6), (1_100_003, 40)])
+@pytest.mark.parametrize(
+    ("size", "limit"), [(1000, 500), (70_001, 500), (70_001, 6), (1_100_003, 40)]
+)
 def test_the_schedule_gives_the_values_of_the_plain_loop(size, limit, key):
     chance = np.random.default_rng(0).uniform(0.15, 1, size).astype(np.float32)
     stream = Stream.from_key(key, (size,))
@@ -134,7 +144,10 @@ def test_the_schedule_gives_the_values_of_the_plain_loop(size, limit, key):
 
     attempt = Attempt(run, failed=lambda x: x <= 0, blank=jnp.float32(0))
     fast = jax.jit(lambda: retry(attempt, stream, chance, limit))()
-    plain, one_trial = np.zeros(size, np.float32), jax.jit(lambda t: run(stream.at_trial(t), chance))
+    plain, one_trial = (
+        np.zeros(size, np.float32),
+        jax.jit(lambda t: run(stream.at_trial(t), chance)),
+    )
     for trial in range(limit):
         plain = np.where(plain <= 0, one_trial(trial), plain)
     np.testing.assert_array_equal(fast, plain)

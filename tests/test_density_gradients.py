@@ -69,7 +69,9 @@ def test_quantile_cdf_and_normalizer_with_a_pole_at_a_moving_end(dtype):
 
     v = np.array([0.75, 1.0])
     expected = np.stack([truth(v + s) - truth(v - s) for s in 1e-6 * np.eye(2)], axis=1) / 2e-6
-    np.testing.assert_allclose(jax.jit(jax.jacfwd(values))(v), expected, atol=2e-4 if dtype == np.float32 else 1e-7)
+    np.testing.assert_allclose(
+        jax.jit(jax.jacfwd(values))(v), expected, atol=2e-4 if dtype == np.float32 else 1e-7
+    )
 
 
 @pytest.mark.slow
@@ -91,14 +93,20 @@ def test_a_moving_jump_gives_nan_unless_it_is_named():
 @pytest.mark.slow
 def test_mass_that_crosses_a_gap_gives_nan(key):
     def mean(t):
-        return mc.from_density(lambda x: jnp.where(jnp.abs(x) > 1, t * x, -jnp.inf), (-2, 2)).sample(key, 100).mean()
+        return (
+            mc.from_density(lambda x: jnp.where(jnp.abs(x) > 1, t * x, -jnp.inf), (-2, 2))
+            .sample(key, 100)
+            .mean()
+        )
 
     assert np.isnan(jax.grad(mean)(0.3))
 
 
 def test_the_proposal_and_log_m_have_no_effect(key):
     def mean(scale, log_m):
-        return mc.rejection_sample(key, lambda x: -(x**4), mc.Normal(0, scale), 100, log_m=log_m).samples.mean()
+        return mc.rejection_sample(
+            key, lambda x: -(x**4), mc.Normal(0, scale), 100, log_m=log_m
+        ).samples.mean()
 
     assert jax.grad(mean, (0, 1))(1.0, 2.0) == (0, 0)
 
@@ -117,7 +125,9 @@ def vector_draws(key, t, **options):
 
 
 def count_draws(key, rate):
-    return mc.rejection_sample(key, mc.Poisson(rate), mc.Geometric(0.25), 8, log_m=1.0, support=(1, np.inf))
+    return mc.rejection_sample(
+        key, mc.Poisson(rate), mc.Geometric(0.25), 8, log_m=1.0, support=(1, np.inf)
+    )
 
 
 def test_the_score_gradient_is_unbiased_even_for_eight_draws(key):
@@ -150,7 +160,9 @@ def test_differentiating_vector_or_discrete_samples_is_an_error(draws, mode, key
 
 def test_a_score_gradient_with_a_moving_support_is_an_error(key):
     with pytest.raises(TypeError, match="support moves"):
-        jax.grad(lambda end: vector_draws(key, 2.0, support=(-end, end)).expectation(jnp.sum).value)(1.0)
+        jax.grad(
+            lambda end: vector_draws(key, 2.0, support=(-end, end)).expectation(jnp.sum).value
+        )(1.0)
 
     def in_a_ball(radius):
         log_density = lambda x: jnp.where(x @ x < radius**2, 0.0, -jnp.inf)

@@ -38,14 +38,18 @@ def test_normal_gamma(dtype, key):
     assert_law((mean - 24) * np.sqrt(8 * precision), stats.norm())
     expected = stats.gamma.logpdf(0.004, 4, scale=1 / 855) + stats.norm.logpdf(20, 24, 0.032**-0.5)
     np.testing.assert_allclose(law.log_prob([20, 0.004]), expected, 1e-5)
-    np.testing.assert_allclose([law.mean, law.variance], [[24, 4 / 855], [marginal.var(), 4 / 855**2]], 1e-5)
+    np.testing.assert_allclose(
+        [law.mean, law.variance], [[24, 4 / 855], [marginal.var(), 4 / 855**2]], 1e-5
+    )
     assert law.log_prob([20, -1]) == -np.inf
 
 
 def test_multivariate_normal_density(dtype):
     covariances = np.stack([COVARIANCE, [[4, 2], [2, 1]], [[1, 2], [2, 1]]])
     log_prob = jax.jit(lambda c, x: mc.MultivariateNormal([1, 0], c).log_prob(x))
-    expected = [stats.multivariate_normal([1, 0], c, True).logpdf([2, 0.5]) for c in covariances[:2]]
+    expected = [
+        stats.multivariate_normal([1, 0], c, True).logpdf([2, 0.5]) for c in covariances[:2]
+    ]
     np.testing.assert_allclose(log_prob(covariances, np.array([2, 0.5])), [*expected, np.nan], 1e-5)
     assert log_prob(covariances, np.array([2, 0.6]))[1] == -np.inf
 
@@ -61,19 +65,42 @@ def singular_products(t):
 
 # A law of one parameter, a value of it, a statistic, and the derivative of that statistic's mean.
 MOMENTS = {
-    "Dirichlet": (lambda a: mc.Dirichlet(jnp.stack([a, 2.0, 0.5])), 0.7, lambda x: x[:, 0], 2.5 / 3.2**2),
-    "NormalGamma": (lambda a: mc.NormalGamma(0, 2, a, 3), 6.0, lambda x: x[:, 0] ** 2 + x[:, 1], 1 / 3 - 1.5 / 25),
+    "Dirichlet": (
+        lambda a: mc.Dirichlet(jnp.stack([a, 2.0, 0.5])),
+        0.7,
+        lambda x: x[:, 0],
+        2.5 / 3.2**2,
+    ),
+    "NormalGamma": (
+        lambda a: mc.NormalGamma(0, 2, a, 3),
+        6.0,
+        lambda x: x[:, 0] ** 2 + x[:, 1],
+        1 / 3 - 1.5 / 25,
+    ),
     "MultivariateNormal": (mvn_products, 0.5, lambda x: x.prod(1), 2.0),
     "singular": (singular_products, 2.0, lambda x: x[:, 1] ** 2, 4.0),
     "large Gamma": (mc.Gamma, 1e4, lambda x: x, 1.0),
     "small Gamma": (mc.Gamma, 0.05, lambda x: x**2, 1.1),
     "large Beta": (lambda a: mc.Beta(a, 300), 100.0, lambda x: x, 300 / 400**2),
     "small Beta": (lambda a: mc.Beta(0.1, a), 0.2, lambda x: x, -0.1 / 0.09),
-    "far bound": (lambda a: mc.Truncated(mc.Normal(), a), 40.0, lambda x: x, 1 - stats.truncnorm(40, np.inf).var()),
-    "vector mixture": (
-        lambda m: mc.Mixture([mvn_products(m), mc.MultivariateNormal(0, COVARIANCE)], [1, 3]), 0.5, lambda x: x[:, 0], 0.25,
+    "far bound": (
+        lambda a: mc.Truncated(mc.Normal(), a),
+        40.0,
+        lambda x: x,
+        1 - stats.truncnorm(40, np.inf).var(),
     ),
-    "values": (lambda v: mc.Categorical([1, 3], values=jnp.stack([v, 2 * v])), 1.0, lambda x: x, 1.75),
+    "vector mixture": (
+        lambda m: mc.Mixture([mvn_products(m), mc.MultivariateNormal(0, COVARIANCE)], [1, 3]),
+        0.5,
+        lambda x: x[:, 0],
+        0.25,
+    ),
+    "values": (
+        lambda v: mc.Categorical([1, 3], values=jnp.stack([v, 2 * v])),
+        1.0,
+        lambda x: x,
+        1.75,
+    ),
 }
 
 
@@ -98,7 +125,9 @@ def test_gradients_of_moments(name, key):
 def test_second_derivatives(make, twin, key):
     draw = lambda a: make(a).sample(key)
     u = twin(2.5).cdf(float(draw(2.5)))
-    expected = sum(w * twin(2.5 + step).ppf(u) for w, step in ((1, -1e-3), (-2, 0), (1, 1e-3))) / 1e-6
+    expected = (
+        sum(w * twin(2.5 + step).ppf(u) for w, step in ((1, -1e-3), (-2, 0), (1, 1e-3))) / 1e-6
+    )
     assert float(jax.jit(jax.grad(jax.grad(draw)))(2.5)) == approx(expected, rel=2e-3)
 
 
@@ -107,8 +136,14 @@ def test_second_derivatives(make, twin, key):
     [
         (mc.Bernoulli, "jaxmc.expectation"),
         (lambda p: mc.Categorical(jnp.stack([p, 1 - p]), values=[0.5, 1.5]), "jaxmc.expectation"),
-        (lambda p: mc.Mixture([mc.Uniform(0, 1), mc.Uniform(2, 3)], jnp.stack([p, 1 - p])), "no gap"),
-        (lambda p: mc.Mixture([mc.Dirichlet([1, 1])] * 2, jnp.stack([p, 1 - p])), "scalar components"),
+        (
+            lambda p: mc.Mixture([mc.Uniform(0, 1), mc.Uniform(2, 3)], jnp.stack([p, 1 - p])),
+            "no gap",
+        ),
+        (
+            lambda p: mc.Mixture([mc.Dirichlet([1, 1])] * 2, jnp.stack([p, 1 - p])),
+            "scalar components",
+        ),
     ],
 )
 def test_a_gradient_that_does_not_exist_is_an_error(make, message, key):
@@ -117,7 +152,9 @@ def test_a_gradient_that_does_not_exist_is_an_error(make, message, key):
 
 
 def test_categorical_with_repeated_values_logits_and_batches(key):
-    law = mc.Categorical(logits=np.log([[1, 2, 3, 4], [4, 3, 2, 1.0]]) + 100, values=[2.5, -1, 2.5, 7])
+    law = mc.Categorical(
+        logits=np.log([[1, 2, 3, 4], [4, 3, 2, 1.0]]) + 100, values=[2.5, -1, 2.5, 7]
+    )
     shares = np.array([[0.2, 0.3], [0.4, 0.6], [0.4, 0.1]])
     atoms = np.array([-1, 2.5, 7])[:, None]
     assert_share(np.sum(np.asarray(law.sample(key, N))[:, None] == atoms, axis=0), N, shares)
@@ -143,7 +180,11 @@ def test_discrete_combinators(key):
     check(mc.Truncated(mc.Poisson(3), 59.5), k[60:], stats.poisson.pmf(k[60:], 3))
     both = stats.poisson.pmf(k, 3) + 2 * stats.binom.pmf(k, 40, 0.5)
     check(mc.Mixture([mc.Poisson(3), mc.Binomial(40, 0.5)], [1, 2]), k, both)
-    check(mc.Transformed(mc.Poisson(3), lambda k: 1 - 2 * k, lambda y: (1 - y) / 2), 1 - 2 * k, stats.poisson.pmf(k, 3))
+    check(
+        mc.Transformed(mc.Poisson(3), lambda k: 1 - 2 * k, lambda y: (1 - y) / 2),
+        1 - 2 * k,
+        stats.poisson.pmf(k, 3),
+    )
 
 
 @pytest.mark.slow
@@ -157,7 +198,9 @@ def test_moments_of_awkward_truncations():
 def test_a_transformed_vector_has_its_jacobian():
     root = np.linalg.cholesky(COVARIANCE).astype(np.float32)
     law = mc.Transformed(
-        mc.Normal(jnp.zeros(2)), lambda z: jnp.exp(root @ z), lambda y: jnp.linalg.solve(root, jnp.log(y))
+        mc.Normal(jnp.zeros(2)),
+        lambda z: jnp.exp(root @ z),
+        lambda y: jnp.linalg.solve(root, jnp.log(y)),
     )
     assert (law.batch_shape, law.event_shape) == ((), (2,))
     y = np.array([[0.5, 2], [-1, 1]], np.float32)

@@ -21,7 +21,9 @@ def blocks(text, language):
 
 
 def test_the_reference_is_current_and_complete():
-    assert runpy.run_path(str(ROOT / "docs" / "make_reference.py"))["build"]() == REFERENCE, "Run make docs."
+    assert runpy.run_path(str(ROOT / "docs" / "make_reference.py"))["build"]() == REFERENCE, (
+        "Run make docs."
+    )
     for name in jaxmc.__all__:
         assert getattr(jaxmc, name).__doc__
         assert re.search(rf"^#+ `(jaxmc\.)?{name}\b", REFERENCE, re.MULTILINE), name
@@ -34,7 +36,9 @@ def test_links_lead_somewhere(page):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p.read_text(), "python")], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if blocks(p.read_text(), "python")], ids=lambda page: page.name
+)
 def test_code_blocks_run(page):
     namespace = {}
     for block in blocks(page.read_text(), "python"):
@@ -45,7 +49,9 @@ def test_code_blocks_run(page):
 @pytest.mark.slow
 def test_docstring_examples():
     names = {"jax": jax, "jnp": jnp, "jaxmc": jaxmc, "key": jax.random.key(0), "__name__": "docs"}
-    examples = doctest.DocTestParser().get_doctest("\n".join(blocks(REFERENCE, "pycon")), names, "reference", None, 0)
+    examples = doctest.DocTestParser().get_doctest(
+        "\n".join(blocks(REFERENCE, "pycon")), names, "reference", None, 0
+    )
     result = doctest.DocTestRunner().run(examples)
     assert result.attempted > 40
     assert not result.failed

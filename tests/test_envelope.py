@@ -34,7 +34,10 @@ def far_normal(loc, scale):
 
 BOUNDED = {
     "limit at infinity": (lambda: (mc.StudentT(3, 0, 2), mc.StudentT(3)), math.log(8)),
-    "limit, with overflow": (lambda: (lambda x: jstats.t.logpdf(x, 3, 0, 2), mc.StudentT(3)), math.log(8)),
+    "limit, with overflow": (
+        lambda: (lambda x: jstats.t.logpdf(x, 3, 0, 2), mc.StudentT(3)),
+        math.log(8),
+    ),
     "peak at an open end": (lambda: (mc.Exponential(2), mc.Exponential()), math.log(2)),
     "flat": (lambda: (lambda x: jnp.log(x) - x, mc.Gamma(2)), 0.0),
     "flat normal": (lambda: (lambda x: jstats.norm.logpdf(x, 1, 3), mc.Normal(1, 3)), 0.0),
@@ -44,16 +47,34 @@ BOUNDED = {
     "far": far_normal(1000, 1),
     "narrow": far_normal(0, 1e-6),
     "very far": far_normal(1e6, 1e3),
-    "many peaks": (lambda: (ripples, mc.Uniform()), math.sqrt(1 - 2.5e-9) + (math.acos(-5e-5) + 62 * math.pi) / 2e4),
-    "bounded oscillation": (lambda: (lambda x: jnp.sin(x) + jstats.cauchy.logpdf(x), mc.Cauchy()), 1.0),
-    "peak where no draw goes": (lambda: (mc.Gamma(2.5), mc.Gamma(2, 0.9921875)), gamma_log_m(2.5, 1, 2, 0.9921875)),
+    "many peaks": (
+        lambda: (ripples, mc.Uniform()),
+        math.sqrt(1 - 2.5e-9) + (math.acos(-5e-5) + 62 * math.pi) / 2e4,
+    ),
+    "bounded oscillation": (
+        lambda: (lambda x: jnp.sin(x) + jstats.cauchy.logpdf(x), mc.Cauchy()),
+        1.0,
+    ),
+    "peak where no draw goes": (
+        lambda: (mc.Gamma(2.5), mc.Gamma(2, 0.9921875)),
+        gamma_log_m(2.5, 1, 2, 0.9921875),
+    ),
     "matched poles": (lambda: (mc.Beta(0.5, 1), mc.Beta(0.5, 0.5)), math.log(math.pi / 2)),
     "overflow far out": (
-        lambda: (lambda x: jnp.log(jnp.exp(-x) / (1 + jnp.exp(-x)) ** 2), mc.Logistic()), 0.0,
+        lambda: (lambda x: jnp.log(jnp.exp(-x) / (1 + jnp.exp(-x)) ** 2), mc.Logistic()),
+        0.0,
     ),
-    "squared integers": (lambda: (lambda k: -0.5 * (k - 4) ** 2, mc.Geometric(0.5)), 5 * math.log(2) - 0.5),
-    "wide integers": (lambda: (lambda k: mc.Poisson(40_000.0).log_prob(k), mc.Geometric(2.0**-15)),
-        max(stats.poisson.logpmf(k, 40_000) - stats.geom.logpmf(k, 2.0**-15) for k in range(39_990, 40_010))),
+    "squared integers": (
+        lambda: (lambda k: -0.5 * (k - 4) ** 2, mc.Geometric(0.5)),
+        5 * math.log(2) - 0.5,
+    ),
+    "wide integers": (
+        lambda: (lambda k: mc.Poisson(40_000.0).log_prob(k), mc.Geometric(2.0**-15)),
+        max(
+            stats.poisson.logpmf(k, 40_000) - stats.geom.logpmf(k, 2.0**-15)
+            for k in range(39_990, 40_010)
+        ),
+    ),
 }
 
 UNBOUNDED = {
@@ -72,7 +93,10 @@ UNBOUNDED = {
     "a gap": lambda: (mc.Uniform(0, 3), mc.Mixture([mc.Uniform(0, 1), mc.Uniform(2, 3)], [1, 1])),
     "integers": lambda: (mc.Geometric(0.5), mc.Poisson(3)),
     "one coordinate": lambda: (mc.Normal(0, jnp.array([0.5, 1.1, 0.5])), mc.Normal(jnp.zeros(3))),
-    "a diagonal": lambda: (mc.MultivariateNormal(0, [[0.8, 0.7], [0.7, 0.8]]), mc.Normal(jnp.zeros(2))),
+    "a diagonal": lambda: (
+        mc.MultivariateNormal(0, [[0.8, 0.7], [0.7, 0.8]]),
+        mc.Normal(jnp.zeros(2)),
+    ),
 }
 
 
@@ -84,7 +108,9 @@ def test_bounded(name, dtype):
     assert_log_m(mc.find_envelope(*make()).log_m, expected, dtype, digits, size=32)
 
 
-@pytest.mark.parametrize("name", quick(UNBOUNDED, "Cauchy from normal", "slowly", "poles at both ends"))
+@pytest.mark.parametrize(
+    "name", quick(UNBOUNDED, "Cauchy from normal", "slowly", "poles at both ends")
+)
 def test_unbounded(name, dtype):
     envelope = mc.find_envelope(*UNBOUNDED[name](), throw=False)
     assert envelope.status == mc.Status.UNBOUNDED
@@ -107,9 +133,15 @@ def test_an_ill_conditioned_concave_ratio_in_50_dimensions(dtype):
 
 
 VECTORS = {
-    "kinks": (lambda: (mc.Laplace(jnp.full(8, 0.75), 0.5), mc.Cauchy(jnp.zeros(8))), 8 * math.log(math.pi * 1.5625)),
+    "kinks": (
+        lambda: (mc.Laplace(jnp.full(8, 0.75), 0.5), mc.Cauchy(jnp.zeros(8))),
+        8 * math.log(math.pi * 1.5625),
+    ),
     "edge of a disc": (
-        lambda: (lambda x: jnp.where(x @ x < 1, 3 * x[0] + 4 * x[1], -jnp.inf), mc.Uniform(-jnp.ones(2), 1)),
+        lambda: (
+            lambda x: jnp.where(x @ x < 1, 3 * x[0] + 4 * x[1], -jnp.inf),
+            mc.Uniform(-jnp.ones(2), 1),
+        ),
         5 + math.log(4),
     ),
     "corner": (lambda: (jnp.sum, mc.Uniform(jnp.zeros(3), 1)), 3.0),
@@ -145,7 +177,9 @@ def gamma_envelope(parameters):
 def test_the_derivative_in_target_and_proposal(dtype):
     gradient = jax.grad(gamma_envelope)(jnp.array([2.5, 0.5]))
     from_alpha = (gamma_log_m(2.5 + 1e-5, 1, 2, 0.5) - gamma_log_m(2.5 - 1e-5, 1, 2, 0.5)) / 2e-5
-    np.testing.assert_allclose(gradient, [from_alpha, -3], rtol=1e-5 if dtype == np.float32 else 1e-9)
+    np.testing.assert_allclose(
+        gradient, [from_alpha, -3], rtol=1e-5 if dtype == np.float32 else 1e-9
+    )
 
 
 MOVING = {

@@ -11,7 +11,7 @@ from scipy.stats import qmc
 
 import jaxmc as mc
 from jaxmc.montecarlo import designs
-from tests.laws import approx, SIGMAS, assert_mean, assert_share
+from tests.laws import SIGMAS, approx, assert_mean, assert_share
 from tests.problems import quick
 
 METHODS = ["iid", "antithetic", "stratified", "sobol"]
@@ -19,7 +19,9 @@ REPEATS = 2000
 
 
 def assert_near(result, expected, slack=0.0):
-    assert np.all(np.abs(result.value - np.asarray(expected)) <= SIGMAS * result.std_error + slack), result
+    assert np.all(
+        np.abs(result.value - np.asarray(expected)) <= SIGMAS * result.std_error + slack
+    ), result
 
 
 def assert_covers(results, truth):
@@ -47,8 +49,14 @@ def test_estimate_matches_the_textbook(dtype):
     error = stats.sem(values.astype(float))
     np.testing.assert_allclose(result.value["a"], values.mean(0, dtype=float), 1e-7)
     np.testing.assert_allclose(result.std_error["a"], error, 1e-5)
-    np.testing.assert_allclose(result.interval(0.9)[1]["a"], stats.t(49, values.mean(0, dtype=float), error).ppf(0.95), 2e-7)
-    np.testing.assert_allclose(result.interval(0.96, "chebyshev")[0]["a"], result.value["a"] - 5 * error, 2e-7)
+    np.testing.assert_allclose(
+        result.interval(0.9)[1]["a"],
+        stats.t(49, values.mean(0, dtype=float), error).ppf(0.95),
+        2e-7,
+    )
+    np.testing.assert_allclose(
+        result.interval(0.96, "chebyshev")[0]["a"], result.value["a"] - 5 * error, 2e-7
+    )
     assert result.n == 50
     assert result.value["b"] == approx(np.mean(values[:, 0] > 1000))
 
@@ -83,7 +91,12 @@ def test_intervals_cover(method, key):
     results = repeated(lambda key: mc.expectation(key, fn, square(), 1024, method=method), key)
     for name, truth in (("disc", math.pi), ("smooth", math.sinh(1) ** 2)):
         assert_mean(results.value[name], truth)
-        assert_covers(jax.tree.map(lambda part, name=name: part[name], results, is_leaf=lambda x: isinstance(x, dict)), truth)
+        assert_covers(
+            jax.tree.map(
+                lambda part, name=name: part[name], results, is_leaf=lambda x: isinstance(x, dict)
+            ),
+            truth,
+        )
 
 
 @pytest.mark.parametrize("method", quick(METHODS, "iid"))
@@ -100,7 +113,9 @@ def test_a_control_variate(method, key):
 @pytest.mark.slow
 def test_each_method_reduces_the_variance(dtype, key):
     law = mc.Uniform(jnp.zeros(5), 1)
-    results = [mc.expectation(key, lambda x: jnp.exp(x.mean()), law, 2**16, method=m) for m in METHODS]
+    results = [
+        mc.expectation(key, lambda x: jnp.exp(x.mean()), law, 2**16, method=m) for m in METHODS
+    ]
     for result, gain in zip(results, (1, 5, 5, 100), strict=True):
         assert_near(result, (5 * math.expm1(0.2)) ** 5)
         assert result.std_error * gain <= results[0].std_error
@@ -115,7 +130,9 @@ def test_direction_numbers_give_scipys_sequence():
 
 @pytest.mark.slow
 def test_normal_probabilities(key):
-    assert_near(mc.expectation(key, lambda x: x @ x >= 20, mc.Normal(jnp.zeros(10)), 10**6), 0.0292527)
+    assert_near(
+        mc.expectation(key, lambda x: x @ x >= 20, mc.Normal(jnp.zeros(10)), 10**6), 0.0292527
+    )
     law = mc.MultivariateNormal(0, 0.5 + 0.5 * np.eye(3))
     for method in ("iid", "sobol"):
         assert_near(mc.expectation(key, lambda x: jnp.all(x < 0), law, 2**18, method=method), 0.25)
@@ -145,7 +162,11 @@ def test_two_groups(key):
         return jnp.stack([x[0, 0] > x[1, 0], x[0, 1] > x[1, 1], jnp.abs(x[0, 0] - x[1, 0])])
 
     groups = mc.NormalGamma([24, 11.8], [8, 49], [4, 24.5], [855, 6344])
-    assert_near(mc.expectation(key, compare, groups, 10**6), [0.970696, 0.584272, 12.401], np.array([0, 0, 5e-4]))
+    assert_near(
+        mc.expectation(key, compare, groups, 10**6),
+        [0.970696, 0.584272, 12.401],
+        np.array([0, 0, 5e-4]),
+    )
 
 
 def test_no_drift_and_constant_memory(key):
@@ -179,11 +200,27 @@ GRADIENTS = {
     "Poisson": (lambda t: (jnp.square, mc.Poisson(t)), {}, 7.0),
     "Poisson, stratified": (lambda t: (jnp.square, mc.Poisson(t)), {"method": "stratified"}, 7.0),
     "pathwise, Sobol": (lambda t: (jnp.square, mc.Exponential(t)), {"method": "sobol"}, -4 / 27),
-    "an indicator": (lambda t: (lambda x: jnp.where(x > 2, 1.0, 0.0), mc.Normal(t)), {}, stats.norm.pdf(1)),
-    "a jump": (lambda t: (lambda x: x * (x > 3), mc.Normal(t)), {"gradient": "score"}, 0.5 + 3 * stats.norm.pdf(0)),
-    "antithetic score": (lambda t: (jnp.square, mc.Normal(t)), {"gradient": "score", "method": "antithetic"}, 6.0),
+    "an indicator": (
+        lambda t: (lambda x: jnp.where(x > 2, 1.0, 0.0), mc.Normal(t)),
+        {},
+        stats.norm.pdf(1),
+    ),
+    "a jump": (
+        lambda t: (lambda x: x * (x > 3), mc.Normal(t)),
+        {"gradient": "score"},
+        0.5 + 3 * stats.norm.pdf(0),
+    ),
+    "antithetic score": (
+        lambda t: (jnp.square, mc.Normal(t)),
+        {"gradient": "score", "method": "antithetic"},
+        6.0,
+    ),
     "fn's own parameter": (lambda t: (lambda k: t * k, mc.Poisson(t)), {}, 6.0),
-    "a simulator": (lambda t: (jnp.square, lambda key, shape: t * jax.random.normal(key, shape)), {}, 6.0),
+    "a simulator": (
+        lambda t: (jnp.square, lambda key, shape: t * jax.random.normal(key, shape)),
+        {},
+        6.0,
+    ),
 }
 
 
@@ -199,7 +236,9 @@ def test_gradients_that_would_be_wrong_are_errors(key):
     with pytest.raises(TypeError, match="step function"):
         jax.grad(lambda t: mc.expectation(key, lambda x: x > 1, simulator(t), 10).value)(1.0)
     with pytest.raises(TypeError, match="support moves"):
-        jax.grad(lambda t: mc.expectation(key, jnp.sin, mc.Uniform(0, t), 10, gradient="score").value)(1.0)
+        jax.grad(
+            lambda t: mc.expectation(key, jnp.sin, mc.Uniform(0, t), 10, gradient="score").value
+        )(1.0)
 
 
 @pytest.mark.parametrize(

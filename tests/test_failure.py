@@ -44,15 +44,21 @@ def test_without_throw_each_element_has_its_status(key):
     run = jax.jit(jax.vmap(lambda h: in_a_box(key, h, throw=False)))
     heights = jnp.array([2.4, 2.0, np.nan])
     draws = run(heights)
-    np.testing.assert_array_equal(draws.status, [mc.Status.OK, mc.Status.ENVELOPE_VIOLATED, mc.Status.INVALID_ARGUMENT])
+    np.testing.assert_array_equal(
+        draws.status, [mc.Status.OK, mc.Status.ENVELOPE_VIOLATED, mc.Status.INVALID_ARGUMENT]
+    )
     assert np.isfinite(draws.samples[0]).all()
     assert np.isnan(draws.samples[1:]).all()
-    np.testing.assert_array_equal(np.isnan(draws.expectation(jnp.square).value), [False, True, True])
+    np.testing.assert_array_equal(
+        np.isnan(draws.expectation(jnp.square).value), [False, True, True]
+    )
     assert "callback" not in run.lower(heights).as_text()
 
 
 def test_lanes_that_run_out_are_missing(key):
-    draws = mc.rejection_sample(key, mc.Binomial(10, 0.3), mc.Poisson(3), 10_000, log_m=1.0, max_trials=3, throw=False)
+    draws = mc.rejection_sample(
+        key, mc.Binomial(10, 0.3), mc.Poisson(3), 10_000, log_m=1.0, max_trials=3, throw=False
+    )
     assert draws.status == mc.Status.MAX_TRIALS
     assert draws.trials.max() == 3
     assert_share(np.sum(draws.samples == -1), 10_000, (1 - math.exp(-1)) ** 3)
@@ -64,7 +70,9 @@ def test_a_hopeless_problem_stops_early(key):
     draws = mc.rejection_sample(*arguments, log_m=50 * math.log(2), throw=False)
     assert draws.status == mc.Status.MAX_TRIALS
     assert np.sum(draws.trials) < 10**7
-    with pytest.raises(mc.SamplingError, match=r"0 of [\d,]+ trials were accepted, an acceptance rate of 0"):
+    with pytest.raises(
+        mc.SamplingError, match=r"0 of [\d,]+ trials were accepted, an acceptance rate of 0"
+    ):
         mc.rejection_sample(*arguments, log_m=50 * math.log(2))
 
 
@@ -76,7 +84,9 @@ def spoilt(value, x):
 @pytest.mark.parametrize("value", [np.nan, np.inf])
 def test_not_a_density(value, log_m, key):
     with pytest.raises(mc.SamplingError, match=rf"is {value} at x = (0\.[6-9]|1).*INVALID_DENSITY"):
-        mc.rejection_sample(key, jax.tree_util.Partial(spoilt, value), mc.Uniform(), 100, log_m=log_m)
+        mc.rejection_sample(
+            key, jax.tree_util.Partial(spoilt, value), mc.Uniform(), 100, log_m=log_m
+        )
 
 
 def test_no_mass_anywhere(key):
@@ -172,5 +182,7 @@ def test_harmless_slips_work(key):
         assert (draws.shape, draws.dtype) == ((3, *np.shape(loc)), np.float32)
     for law in (mc.Gamma(2), mc.Poisson(30), mc.Categorical([1, 2]), mc.Dirichlet([1, 2])):
         assert law.sample(key, (0,)).shape == (0, *law.event_shape)
-    draws = mc.rejection_sample(jax.random.PRNGKey(0), lambda x: -x[None], mc.Uniform(), [2], log_m=0)
+    draws = mc.rejection_sample(
+        jax.random.PRNGKey(0), lambda x: -x[None], mc.Uniform(), [2], log_m=0
+    )
     assert draws.samples.shape == (2,)

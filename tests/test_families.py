@@ -68,7 +68,10 @@ def test_density_tails_and_quantiles(name, dtype):
     assert_between(log_prob, truth, tolerance / 10, max(tolerance, 5e-7))
     assert_between(cdf, around(twins, "cdf", x), tolerance, 1e-15 * (name == "Truncated"))
     assert_between(
-        sf, around(twins, "sf", x), tolerance, 1e-15 * (name in ("Uniform", "Truncated", "Categorical"))
+        sf,
+        around(twins, "sf", x),
+        tolerance,
+        1e-15 * (name in ("Uniform", "Truncated", "Categorical")),
     )
 
     quantile = np.asarray(quantile)

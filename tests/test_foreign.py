@@ -35,7 +35,9 @@ def test_the_support_is_known_and_enforced(name):
 @pytest.mark.parametrize("name", quick(LIBRARIES, "numpyro"))
 def test_as_target_and_proposal(name, key):
     library = LIBRARIES[name]
-    draw = jax.jit(lambda a: mc.rejection_sample(key, library.Gamma(a, 1.0), library.Laplace(2.0, 2.0), 4000))
+    draw = jax.jit(
+        lambda a: mc.rejection_sample(key, library.Gamma(a, 1.0), library.Laplace(2.0, 2.0), 4000)
+    )
     assert_law(draw(2.5).samples, stats.gamma(2.5))
 
 
@@ -53,7 +55,9 @@ def test_counts_are_integers(library, key):
 @pytest.mark.parametrize("name", LIBRARIES)
 def test_truncation_and_gradients(name, key):
     library = LIBRARIES[name]
-    assert_law(mc.Truncated(library.Normal(0.0, 1.0), 1, 2).sample(key, 4000), stats.truncnorm(1, 2))
+    assert_law(
+        mc.Truncated(library.Normal(0.0, 1.0), 1, 2).sample(key, 4000), stats.truncnorm(1, 2)
+    )
     squares = lambda scale: mc.as_distribution(library.Normal(0.0, scale)).sample(key, 4000) ** 2
     assert_mean(jax.jacfwd(squares)(2.0), 4)
 

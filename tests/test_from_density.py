@@ -11,7 +11,7 @@ from scipy import special, stats
 
 import jaxmc as mc
 from tests.densities import SCIPY
-from tests.laws import approx, FromCdf, assert_law, assert_share
+from tests.laws import FromCdf, approx, assert_law, assert_share
 from tests.problems import QUARTIC, needle, quick
 
 TOLERANCE = {"float32": 1e-6, "float64": 1e-10}
@@ -35,19 +35,40 @@ def assert_promise(quantile, reference, dtype):
     assert (error / np.minimum(u, 1 - u)).max() <= TAIL_ACCURACY[dtype.name]
 
 
-@pytest.mark.parametrize("name", quick(SCIPY, "arcsine", "cauchy"))
+@jax.jit
+def tabulate(number, low, high):
+    """One program for all the densities, since compiling is what takes the time."""
+    densities = [log_density for _, log_density in SCIPY.values()]
+    return mc.from_density(lambda x: jax.lax.switch(number, densities, x), (low, high), throw=False)
+
+
+@pytest.mark.parametrize("name", SCIPY)
 def test_scipy_distribution(name, dtype):
-    reference, log_density = SCIPY[name]
-    law = mc.from_density(log_density, tuple(map(float, reference.support())))
+    reference = SCIPY[name][0]
+    law = tabulate(list(SCIPY).index(name), *np.array(reference.support(), dtype))
+    assert law.status == mc.Status.OK
     assert law.u_error <= TOLERANCE[dtype.name]
     assert_promise(law.quantile, reference, dtype)
     x = reference.ppf([0.3, 0.45, 0.8]).astype(dtype)
     rounding = 2 * np.spacing(np.abs(x)) * reference.pdf(x.astype(float))
-    assert np.all(np.abs(law.cdf(x) - reference.cdf(x.astype(float))) <= TOLERANCE[dtype.name] + rounding)
+    assert np.all(
+        np.abs(law.cdf(x) - reference.cdf(x.astype(float))) <= TOLERANCE[dtype.name] + rounding
+    )
+
+
+@pytest.mark.slow
+def test_a_pole_at_a_constant_end_under_jit(dtype):
+    """XLA would simplify (1 - d) - 1 to -d, and so hide the rounding of the nodes."""
+    reference, log_density = SCIPY["arcsine"]
+    assert_promise(
+        jax.jit(lambda u: mc.from_density(log_density, (0, 1)).quantile(u)), reference, dtype
+    )
 
 
 def mixture(*parts):
-    law = FromCdf(lambda x: sum(w * stats.norm.cdf(x, m, s) for w, m, s in parts), -50, 1e5, (-np.inf, np.inf))
+    law = FromCdf(
+        lambda x: sum(w * stats.norm.cdf(x, m, s) for w, m, s in parts), -50, 1e5, (-np.inf, np.inf)
+    )
     law.sf = lambda x: sum(w * stats.norm.sf(x, m, s) for w, m, s in parts)
     return law
 
@@ -97,7 +118,9 @@ def test_a_gap(dtype, key):
 @pytest.mark.slow
 def test_jumps(dtype):
     edges, heights = np.array([-1, 0.375, 1.5, 4]), np.array([1, 5, 2.0])
-    law = mc.from_density(lambda x: jnp.log(jnp.where(x < 0.375, 1, jnp.where(x < 1.5, 5, 2))), (-1, 4))
+    law = mc.from_density(
+        lambda x: jnp.log(jnp.where(x < 0.375, 1, jnp.where(x < 1.5, 5, 2))), (-1, 4)
+    )
     assert_promise(law.quantile, stats.rv_histogram((heights, edges), density=True)(), dtype)
 
 
@@ -123,7 +146,9 @@ def test_it_can_be_truncated_mixed_and_proposed_from(key):
 
 @pytest.mark.slow
 def test_heavy_tails_have_no_moments():
-    law = jax.vmap(lambda df: mc.from_density(lambda x: jstats.t.logpdf(x, df)))(jnp.array([1.0, 2, 5]))
+    law = jax.vmap(lambda df: mc.from_density(lambda x: jstats.t.logpdf(x, df)))(
+        jnp.array([1.0, 2, 5])
+    )
     np.testing.assert_allclose(law.mean, [np.nan, 0, 0], atol=1e-5)
     np.testing.assert_allclose(law.variance, [np.nan, np.inf, 5 / 3], 1e-5)
 
@@ -135,7 +160,9 @@ def test_a_batch_from_vmap_with_huge_constants(key):
     assert law.batch_shape == (3,)
     for draws, loc in zip(law.sample(key, 100_000).T, (0, 3, -7), strict=True):
         assert_law(draws, stats.norm(loc))
-    np.testing.assert_allclose(law.log_normalizer - np.array([0, 1000, -1000]), 0.9189385, atol=1e-4)
+    np.testing.assert_allclose(
+        law.log_normalizer - np.array([0, 1000, -1000]), 0.9189385, atol=1e-4
+    )
 
 
 @pytest.mark.slow
@@ -147,13 +174,38 @@ def test_hints_find_what_cannot_be_bounded(key):
 
 FAILURES = {
     "level": (lambda x: 0 * x, (0, np.inf), mc.Status.UNBOUNDED, "infinite"),
-    "harmonic": (lambda x: -0.5 * jnp.log1p(x**2), (-np.inf, np.inf), mc.Status.UNBOUNDED, "infinite"),
+    "harmonic": (
+        lambda x: -0.5 * jnp.log1p(x**2),
+        (-np.inf, np.inf),
+        mc.Status.UNBOUNDED,
+        "infinite",
+    ),
     "strong pole": (lambda x: -jnp.log(1 - x), (0, 1), mc.Status.UNBOUNDED, "towards x = 1"),
     "growing": (lambda x: x**2, (-np.inf, np.inf), mc.Status.UNBOUNDED, "infinite"),
-    "NaN": (lambda x: jnp.log(x) - x, (-np.inf, np.inf), mc.Status.INVALID_DENSITY, "NaN .* at x = -"),
-    "+inf": (lambda x: jnp.where(x > 0.5, jnp.inf, 0), (0, 1), mc.Status.INVALID_DENSITY, "at x = 0.5"),
-    "nothing": (lambda x: -jnp.inf + 0 * x, (0, 1), mc.Status.INVALID_DENSITY, "-inf at every point"),
-    "endless ripples": (lambda x: 2 * jnp.log(jnp.abs(jnp.sinc(x))), (-np.inf, np.inf), mc.Status.NOT_CONVERGED, "u-error of"),
+    "NaN": (
+        lambda x: jnp.log(x) - x,
+        (-np.inf, np.inf),
+        mc.Status.INVALID_DENSITY,
+        "NaN .* at x = -",
+    ),
+    "+inf": (
+        lambda x: jnp.where(x > 0.5, jnp.inf, 0),
+        (0, 1),
+        mc.Status.INVALID_DENSITY,
+        "at x = 0.5",
+    ),
+    "nothing": (
+        lambda x: -jnp.inf + 0 * x,
+        (0, 1),
+        mc.Status.INVALID_DENSITY,
+        "-inf at every point",
+    ),
+    "endless ripples": (
+        lambda x: 2 * jnp.log(jnp.abs(jnp.sinc(x))),
+        (-np.inf, np.inf),
+        mc.Status.NOT_CONVERGED,
+        "u-error of",
+    ),
 }
 
 

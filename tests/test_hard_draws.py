@@ -36,7 +36,11 @@ def test_half_precision_reaches_the_tails(half, key):
 
 
 def test_far_truncation(key):
-    law = mc.Truncated(mc.Normal(), np.array([5.5, 40, 1000], np.float32), np.array([np.inf, 41, np.inf], np.float32))
+    law = mc.Truncated(
+        mc.Normal(),
+        np.array([5.5, 40, 1000], np.float32),
+        np.array([np.inf, 41, np.inf], np.float32),
+    )
     assert_mean(law.sample(key, N), [5.671410, 40.024969, 1000.001], slack=np.array([0, 0, 3e-5]))
     assert float(law.log_prob(1000.0)[2]) == approx(np.log(1000.001), abs=1e-5)
 
@@ -65,8 +69,11 @@ def test_small_concentrations_do_not_underflow(key):
 
 @pytest.mark.parametrize(
     ("make", "mean", "variance"),
-    [(lambda: mc.Poisson(1e8), 1e8, 1e8), (lambda: mc.Binomial(1e8, 0.25), 2.5e7, 1.875e7),
-     (lambda: mc.Geometric(2.0**-25), 2**25, 2**50 - 2**25)],
+    [
+        (lambda: mc.Poisson(1e8), 1e8, 1e8),
+        (lambda: mc.Binomial(1e8, 0.25), 2.5e7, 1.875e7),
+        (lambda: mc.Geometric(2.0**-25), 2**25, 2**50 - 2**25),
+    ],
 )
 def test_large_counts(make, mean, variance, key):
     k = np.asarray(make().sample(key, N), np.int64)
@@ -84,7 +91,12 @@ def test_traced_overflow_saturates_and_nothing_hangs(key):
     @jax.jit
     @jax.vmap
     def draw(p, rate, chance):
-        return jnp.stack([law.sample(key) for law in (mc.Geometric(p), mc.Poisson(rate), mc.Binomial(100, chance))])
+        return jnp.stack(
+            [
+                law.sample(key)
+                for law in (mc.Geometric(p), mc.Poisson(rate), mc.Binomial(100, chance))
+            ]
+        )
 
     top = np.iinfo(np.int32).max
     inputs = jnp.array([[1e-20, np.inf, 0], [1, 0, 1], [np.nan] * 3])
@@ -114,7 +126,9 @@ def test_ten_million_weights(key):
     assert_law(law.sample(key, 10**7), stats.randint(0, 5 * 10**6))
     assert law.quantile(np.float32(1 - 2**-24)) == 5 * 10**6 - 1
     weights = np.random.default_rng(0).random(10**7, np.float32)
-    np.testing.assert_allclose(implied_probabilities(weights), weights / weights.sum(dtype=float), 1e-6)
+    np.testing.assert_allclose(
+        implied_probabilities(weights), weights / weights.sum(dtype=float), 1e-6
+    )
 
 
 def squared_exponential():
@@ -158,12 +172,23 @@ def test_counts_just_above_the_switch_to_rejection(key):
 @pytest.mark.slow
 def test_tails_far_beyond_the_floats_against_mpmath(dtype):
     """Truncation rests on the log tails, which SciPy cannot give this far out."""
-    cases = [(1e-20, 1e-3), (1e-3, 1.4), (0.5, 900), (9.5, 1e-20), (12, 3000), (2e4, 1e4), (2e4, 20100)]
+    cases = [
+        (1e-20, 1e-3),
+        (1e-3, 1.4),
+        (0.5, 900),
+        (9.5, 1e-20),
+        (12, 3000),
+        (2e4, 1e4),
+        (2e4, 20100),
+    ]
     a, x = np.array(cases, dtype).T
     actual = jax.jit(lambda a, x: mc.Gamma(a)._log_tails(x))(a, x)
     with mpmath.workdps(60):
         exact = [
-            [float(mpmath.log(mpmath.gammainc(*pair, regularized=True))) for pair in ((s, 0, t), (s, t))]
+            [
+                float(mpmath.log(mpmath.gammainc(*pair, regularized=True)))
+                for pair in ((s, 0, t), (s, t))
+            ]
             for s, t in zip(a.tolist(), x.tolist(), strict=True)
         ]
     np.testing.assert_allclose(np.transpose(actual), exact, 100 * np.finfo(dtype).eps, 1e-37)

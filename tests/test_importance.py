@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from scipy import integrate, special, stats
 
 import jaxmc as mc
-from tests.laws import approx, SIGMAS, assert_law, assert_mean
+from tests.laws import SIGMAS, approx, assert_law, assert_mean
 from tests.problems import QUARTIC
 from tests.test_expectation import assert_covers, assert_near, repeated
 
@@ -57,9 +57,13 @@ def test_a_rare_event(key):
 def test_plain_is_unbiased_and_self_normalised_nearly(key):
     def both(key, n):
         weighted = weigh(key, n)
-        return weighted.expectation(jnp.square, self_normalized=False), weighted.expectation(jnp.square)
+        return weighted.expectation(jnp.square, self_normalized=False), weighted.expectation(
+            jnp.square
+        )
 
-    moment = lambda fn: integrate.quad(lambda x: fn(x, np.exp(-(x**4)) / stats.norm.pdf(x)) * stats.norm.pdf(x), -5, 5)[0]
+    moment = lambda fn: integrate.quad(
+        lambda x: fn(x, np.exp(-(x**4)) / stats.norm.pdf(x)) * stats.norm.pdf(x), -5, 5
+    )[0]
     mean, truth = moment(lambda x, w: w * x**2), QUARTIC.var()
     plain, ratio = repeated(lambda key: both(key, 20), key, 100_000)
     assert_mean(plain.value, mean)
@@ -74,7 +78,11 @@ def test_plain_is_unbiased_and_self_normalised_nearly(key):
 @pytest.mark.parametrize("shift", [-100.0, 100.0])
 def test_a_constant_changes_only_the_normalizer(shift, key):
     plain, shifted = weigh(key, 10**4), weigh(key, 10**4, shift)
-    for read in (lambda w: w.ess, lambda w: w.expectation(jnp.square).value, lambda w: w.expectation(jnp.square).std_error):
+    for read in (
+        lambda w: w.ess,
+        lambda w: w.expectation(jnp.square).value,
+        lambda w: w.expectation(jnp.square).std_error,
+    ):
         assert float(read(shifted)) == approx(float(read(plain)), rel=1e-4)
     assert float(shifted.log_normalizer - plain.log_normalizer) == approx(shift, abs=1e-4)
 
@@ -90,7 +98,9 @@ def test_degenerate_weights(key):
 
 
 def test_pareto_k_and_smoothing_match_blackjax(key):
-    run = lambda **options: mc.importance_sample(key, mc.Normal(0, 4), mc.Normal(), 10**4, **options)
+    run = lambda **options: mc.importance_sample(
+        key, mc.Normal(0, 4), mc.Normal(), 10**4, **options
+    )
     raw, smoothed = run(), run(smooth=True)
     theirs, k = psis_weights(raw.log_weights)
     assert float(raw.pareto_k) == approx(float(k), abs=0.01)
@@ -107,7 +117,13 @@ def test_resampling(key):
 def test_gradients(key):
     def values(v):
         weighted = mc.importance_sample(key, lambda x: -v[0] * x**4, mc.Normal(0, v[1]), 10**6)
-        return jnp.stack([weighted.expectation(jnp.square).value, weighted.log_normalizer, weighted.log_weights.mean()])
+        return jnp.stack(
+            [
+                weighted.expectation(jnp.square).value,
+                weighted.log_normalizer,
+                weighted.log_weights.mean(),
+            ]
+        )
 
     expected = [[-0.1689946, 0], [-0.25, 0], [-3, -11]]
     np.testing.assert_allclose(jax.jit(jax.jacrev(values))(jnp.ones(2)), expected, 0.02)
@@ -120,6 +136,8 @@ def ising_energy(spins):
 @pytest.mark.slow
 def test_a_small_ising_model(key):
     energy = lambda bits: ising_energy(2 * bits - 1)
-    weighted = mc.importance_sample(key, lambda b: -0.3 * energy(b), mc.Bernoulli(jnp.full((4, 4), 0.5)), 10**6)
+    weighted = mc.importance_sample(
+        key, lambda b: -0.3 * energy(b), mc.Bernoulli(jnp.full((4, 4), 0.5)), 10**6
+    )
     assert abs(weighted.log_normalizer - 12.227050) < SIGMAS * weighted.log_normalizer_error
     assert_near(weighted.expectation(energy), -7.952223)

@@ -26,7 +26,9 @@ def of_row(name, row):
 
 def through_built(key):
     built = mc.build_envelope(lambda x: -(x**4), (-np.inf, np.inf))
-    return mc.rejection_sample(key, lambda x: -(x**4), built.proposal, BATCH, log_m=built.log_m).samples
+    return mc.rejection_sample(
+        key, lambda x: -(x**4), built.proposal, BATCH, log_m=built.log_m
+    ).samples
 
 
 SAMPLERS = {
@@ -40,17 +42,34 @@ SAMPLERS = {
     "Binomial, rejection": lambda: of_row("Binomial", 3),
     "Binomial, huge": lambda: of_row("Binomial", -1),
     "Geometric, long": lambda: of_row("Geometric", -1),
-    "Dirichlet": lambda: (lambda key: mc.Dirichlet([0.5, 2]).sample(key, BATCH)[:, 0], stats.beta(0.5, 2)),
-    "NormalGamma": lambda: (lambda key: mc.NormalGamma(0, 1, 2, 2).sample(key, BATCH)[:, 0], stats.t(4)),
-    "MultivariateNormal": lambda: (lambda key: mc.MultivariateNormal(0, [[2, 1], [1, 1]]).sample(key, BATCH)[:, 1], stats.norm()),
+    "Dirichlet": lambda: (
+        lambda key: mc.Dirichlet([0.5, 2]).sample(key, BATCH)[:, 0],
+        stats.beta(0.5, 2),
+    ),
+    "NormalGamma": lambda: (
+        lambda key: mc.NormalGamma(0, 1, 2, 2).sample(key, BATCH)[:, 0],
+        stats.t(4),
+    ),
+    "MultivariateNormal": lambda: (
+        lambda key: mc.MultivariateNormal(0, [[2, 1], [1, 1]]).sample(key, BATCH)[:, 1],
+        stats.norm(),
+    ),
     "box_muller": lambda: (lambda key: mc.box_muller(key, BATCH), stats.norm()),
-    "inversion": lambda: (lambda key: mc.inversion(key, mc.Logistic().quantile, BATCH), stats.logistic()),
+    "inversion": lambda: (
+        lambda key: mc.inversion(key, mc.Logistic().quantile, BATCH),
+        stats.logistic(),
+    ),
     "rejection_sample": lambda: (
-        lambda key: mc.rejection_sample(key, beta_3_5, mc.Uniform(), BATCH, log_m=math.log(2.4)).samples,
+        lambda key: (
+            mc.rejection_sample(key, beta_3_5, mc.Uniform(), BATCH, log_m=math.log(2.4)).samples
+        ),
         stats.beta(3, 5),
     ),
     "build_envelope": lambda: (through_built, QUARTIC),
-    "from_density": lambda: (lambda key: mc.from_density(lambda x: -2 * jnp.log1p(x**2 / 3)).sample(key, BATCH), stats.t(3)),
+    "from_density": lambda: (
+        lambda key: mc.from_density(lambda x: -2 * jnp.log1p(x**2 / 3)).sample(key, BATCH),
+        stats.t(3),
+    ),
 }
 
 

@@ -32,7 +32,9 @@ def test_intervals_cover_for_chains_under_vmap(key):
 def test_the_walk_learns_scales_and_correlation(dtype, key):
     scales = np.array([1e-3, 1, 100])
     covariance = np.array([[1, 0.9, 0], [0.9, 1, 0.3], [0, 0.3, 1]]) * scales * scales[:, None]
-    chain = mc.metropolis_hastings(key, mc.MultivariateNormal(0, covariance), np.zeros(3), 50_000, warmup=5000)
+    chain = mc.metropolis_hastings(
+        key, mc.MultivariateNormal(0, covariance), np.zeros(3), 50_000, warmup=5000
+    )
     result = chain.expectation(lambda x: jnp.outer(x, x))
     assert_near(result, covariance)
     assert np.all(np.diag(result.std_error) < 0.04 * scales**2)
@@ -64,14 +66,23 @@ def flip_one(key, spins):
 def test_discrete_states_and_the_gradient(key):
     def mean_energy(beta):
         chain = mc.metropolis_hastings(
-            key, lambda s: -beta * ising_energy(s), np.ones((4, 4), int), 40_000, proposal=flip_one, thin=8
+            key,
+            lambda s: -beta * ising_energy(s),
+            np.ones((4, 4), int),
+            40_000,
+            proposal=flip_one,
+            thin=8,
         )
         result = chain.expectation(ising_energy)
         return result.value, result
 
     slope, result = jax.grad(mean_energy, has_aux=True)(0.3)
     assert_near(result, -7.952223)
-    energies = np.asarray(jax.vmap(ising_energy)((2 * (np.arange(2**16)[:, None] >> np.arange(16) & 1) - 1).reshape(-1, 4, 4)))
+    energies = np.asarray(
+        jax.vmap(ising_energy)(
+            (2 * (np.arange(2**16)[:, None] >> np.arange(16) & 1) - 1).reshape(-1, 4, 4)
+        )
+    )
     assert float(slope) == approx(-np.cov(energies, aweights=np.exp(-0.3 * energies)), rel=0.1)
 
 
@@ -90,7 +101,9 @@ def test_a_large_ising_model(key):
         return new, 0.3 * (energy(new) - energy(spins))
 
     start = np.ones((size, size), np.int8)
-    chain = mc.metropolis_hastings(key, lambda s: -0.3 * energy(s), start, 500, proposal=heat_bath, thin=8)
+    chain = mc.metropolis_hastings(
+        key, lambda s: -0.3 * energy(s), start, 500, proposal=heat_bath, thin=8
+    )
     assert_near(chain.expectation(lambda s: energy(s) / size**2), -0.7045, slack=5e-5)
 
 
@@ -100,7 +113,9 @@ def test_failures(key):
     chain = mc.metropolis_hastings(key, lambda x: jnp.log(x) - x, 1.0, 100, throw=False)
     assert chain.status == mc.Status.INVALID_DENSITY
     assert np.isnan(chain.samples).all()
-    stuck = mc.metropolis_hastings(key, mc.Normal(), 0.0, 1000, proposal=lambda key, x: x + 1e-3 * jax.random.normal(key))
+    stuck = mc.metropolis_hastings(
+        key, mc.Normal(), 0.0, 1000, proposal=lambda key, x: x + 1e-3 * jax.random.normal(key)
+    )
     assert "unreliable" in repr(stuck.expectation(jnp.sin))
     with pytest.raises(ValueError, match="needs a proposal"):
         mc.metropolis_hastings(key, mc.Poisson(3), 1, 100)

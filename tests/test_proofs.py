@@ -53,13 +53,13 @@ def test_a_needle_wherever_it_is(dtype):
 @pytest.mark.slow
 def test_draws_put_a_hundredth_of_their_mass_in_the_needle(key):
     log_m = mc.find_envelope(needle, mc.Cauchy(), prove=True).log_m
-    assert_needle_mass(mc.rejection_sample(key, needle, mc.Cauchy(), 20_000, log_m=log_m).samples, 3.7)
+    assert_needle_mass(
+        mc.rejection_sample(key, needle, mc.Cauchy(), 20_000, log_m=log_m).samples, 3.7
+    )
 
 
 def spike(x):
     return jax.nn.logsumexp(jnp.stack([-jnp.sum(x**2), 3 - jnp.sum(((x - 0.7) / 1e-3) ** 2)]))
-
-
 
 
 @pytest.mark.slow
@@ -88,7 +88,9 @@ def test_mass_that_the_search_never_sees():
 @pytest.mark.slow
 def test_a_short_budget_leaves_a_valid_bound_and_reports_the_gap(monkeypatch):
     monkeypatch.setattr(proof, "_ROUNDS", 8)
-    envelope = mc.find_envelope(lambda x: x * jnp.sin(30 * x) - x * x + x**2, mc.Uniform(0, 9), prove=True)
+    envelope = mc.find_envelope(
+        lambda x: x * jnp.sin(30 * x) - x * x + x**2, mc.Uniform(0, 9), prove=True
+    )
     x = np.linspace(0, 9, 10**6)
     peak = np.max(x * np.sin(30 * x)) + math.log(9)
     assert envelope.proven

@@ -63,7 +63,9 @@ def test_signature_shapes_and_dtypes_match(name, dtype, key):
         narrow = jnp.int16 if name in ("poisson", "geometric") else jnp.float32
         variants.append({"shape": (2,), "dtype": narrow})
     for options in variants:
-        kinds = [jax.eval_shape(lambda f=f, o=options: f(key, **arguments, **o)) for f in (ours, theirs)]
+        kinds = [
+            jax.eval_shape(lambda f=f, o=options: f(key, **arguments, **o)) for f in (ours, theirs)
+        ]
         assert len({(kind.shape, kind.dtype) for kind in kinds}) == 1, (options, kinds)
 
 

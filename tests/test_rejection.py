@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxmc as mc
-from tests.laws import approx, SIGMAS, assert_law, assert_mean, assert_share
+from tests.laws import SIGMAS, approx, assert_law, assert_mean, assert_share
 from tests.problems import PROBLEMS, beta_3_5, cauchy_posterior, maize, quick
 
 N = 200_000
@@ -96,7 +96,9 @@ def in_mandelbrot(point):
 @pytest.mark.parametrize("mode", ["eager", "jit"])
 def test_mandelbrot_area(mode, dtype, key):
     def solve(key):
-        return mc.rejection_sample(key, in_mandelbrot, mc.Uniform([-2, -1.25], [0.5, 1.25]), 100_000)
+        return mc.rejection_sample(
+            key, in_mandelbrot, mc.Uniform([-2, -1.25], [0.5, 1.25]), 100_000
+        )
 
     draws = (jax.jit(solve) if mode == "jit" else solve)(key)
     error = 1.526 * math.sqrt((1 - 1.526 / 6.25) / 100_000)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import AxisType, NamedSharding
-from jax.sharding import PartitionSpec as P  # noqa: N817
+from jax.sharding import PartitionSpec as P
 from scipy import stats
 
 import jaxmc as mc
@@ -31,11 +31,19 @@ def assert_no_collective_in_a_loop(compiled):
 
 
 WORK = {
-    "expectation": lambda key, mesh: mc.expectation(key, jnp.square, mc.Gamma(2.5), 30_000, mesh=mesh),
-    "sobol": lambda key, mesh: mc.expectation(key, jnp.exp, mc.Normal(), 2**16, method="sobol", mesh=mesh).value,
-    "gradient": lambda key, mesh: jax.grad(lambda s: mc.expectation(key, jnp.square, mc.Normal(0, s), 10**5, mesh=mesh).value)(2.0),
+    "expectation": lambda key, mesh: mc.expectation(
+        key, jnp.square, mc.Gamma(2.5), 30_000, mesh=mesh
+    ),
+    "sobol": lambda key, mesh: (
+        mc.expectation(key, jnp.exp, mc.Normal(), 2**16, method="sobol", mesh=mesh).value
+    ),
+    "gradient": lambda key, mesh: jax.grad(
+        lambda s: mc.expectation(key, jnp.square, mc.Normal(0, s), 10**5, mesh=mesh).value
+    )(2.0),
     "sample": lambda key, mesh: mc.Gamma([0.5, 3.0]).sample(key, 40_000, mesh=mesh),
-    "rejection": lambda key, mesh: mc.rejection_sample(key, beta_3_5, mc.Uniform(), 40_000, log_m=1.0, mesh=mesh),
+    "rejection": lambda key, mesh: mc.rejection_sample(
+        key, beta_3_5, mc.Uniform(), 40_000, log_m=1.0, mesh=mesh
+    ),
 }
 
 
@@ -62,9 +70,13 @@ SAMPLERS = {
     "gamma": lambda key, **options: mc.random.gamma(key, jnp.arange(1.0, 9), (16, 8), **options),
     "normal": lambda key, **options: mc.random.normal(key, (16, 8), **options),
     "poisson": lambda key, **options: mc.random.poisson(key, 30, (16, 8), **options),
-    "truncated_normal": lambda key, **options: mc.random.truncated_normal(key, 1, 2, (16, 8), **options),
+    "truncated_normal": lambda key, **options: mc.random.truncated_normal(
+        key, 1, 2, (16, 8), **options
+    ),
     "dirichlet": lambda key, **options: mc.random.dirichlet(key, jnp.ones(8), (16,), **options),
-    "categorical": lambda key, **options: mc.random.categorical(key, jnp.ones(5), shape=(16, 8), **options),
+    "categorical": lambda key, **options: mc.random.categorical(
+        key, jnp.ones(5), shape=(16, 8), **options
+    ),
 }
 
 
@@ -87,18 +99,32 @@ def test_sharded_parameters_give_sharded_draws(key):
 INSIDE = {
     "gamma": lambda key, t: mc.Gamma(t).sample(key, 5000),
     "gamma gradient": lambda key, t: jax.grad(lambda a: mc.Gamma(a).sample(key, 9).sum())(t),
-    "counts": lambda key, t: mc.Poisson(5 * t).sample(key, 3) + mc.Categorical(jnp.stack([t, 1])).sample(key, 3),
+    "counts": lambda key, t: (
+        mc.Poisson(5 * t).sample(key, 3) + mc.Categorical(jnp.stack([t, 1])).sample(key, 3)
+    ),
     "truncated": lambda key, t: mc.Truncated(mc.Normal(), t).sample(key, 3),
-    "rejection": lambda key, t: mc.rejection_sample(key, lambda x: -t * x**4, mc.Normal(), 5).samples,
-    "fixed target": lambda key, t: mc.rejection_sample(key, beta_3_5, mc.Uniform(), 5, log_m=1.0).samples,
-    "vector envelope": lambda key, t: mc.find_envelope(lambda x: -x @ x, mc.Normal(jnp.zeros(2), t)).log_m,
+    "rejection": lambda key, t: (
+        mc.rejection_sample(key, lambda x: -t * x**4, mc.Normal(), 5).samples
+    ),
+    "fixed target": lambda key, t: (
+        mc.rejection_sample(key, beta_3_5, mc.Uniform(), 5, log_m=1.0).samples
+    ),
+    "vector envelope": lambda key, t: (
+        mc.find_envelope(lambda x: -x @ x, mc.Normal(jnp.zeros(2), t)).log_m
+    ),
     "proof": lambda key, t: mc.find_envelope(lambda x: -t * x**4, mc.Normal(), prove=True).log_m,
     "built": lambda key, t: mc.build_envelope(lambda x: -t * x**4, (-9, 9)).log_m,
-    "tuning": lambda key, t: mc.tune_proposal(mc.Normal(0, t), lambda s: mc.Cauchy(0, s), 1.0).log_m,
+    "tuning": lambda key, t: (
+        mc.tune_proposal(mc.Normal(0, t), lambda s: mc.Cauchy(0, s), 1.0).log_m
+    ),
     "table": lambda key, t: mc.from_density(lambda x: -t * x**4).quantile(0.9),
     "expectation": lambda key, t: mc.expectation(key, jnp.square, mc.Normal(t), 100).value,
-    "importance": lambda key, t: mc.importance_sample(key, lambda x: -t * x**4, mc.Normal(), 100).ess,
-    "chain": lambda key, t: mc.metropolis_hastings(key, lambda x: -t * x**4, 0.0, 5, warmup=20).samples,
+    "importance": lambda key, t: (
+        mc.importance_sample(key, lambda x: -t * x**4, mc.Normal(), 100).ess
+    ),
+    "chain": lambda key, t: (
+        mc.metropolis_hastings(key, lambda x: -t * x**4, 0.0, 5, warmup=20).samples
+    ),
 }
 
 
@@ -106,15 +132,22 @@ INSIDE = {
 def test_inside_shard_map(name, key):
     keys, values = jax.random.split(key), jnp.array([1.5, 2.5])
     run = jax.shard_map(
-        lambda k, t: INSIDE[name](k[0], t[0])[None], mesh=mesh_of(2, kind=AxisType.Auto), in_specs=P("a"), out_specs=P("a")
+        lambda k, t: INSIDE[name](k[0], t[0])[None],
+        mesh=mesh_of(2, kind=AxisType.Auto),
+        in_specs=P("a"),
+        out_specs=P("a"),
     )
-    np.testing.assert_allclose(jax.jit(run)(keys, values)[1], INSIDE[name](keys[1], values[1]), 1e-3)
+    np.testing.assert_allclose(
+        jax.jit(run)(keys, values)[1], INSIDE[name](keys[1], values[1]), 1e-3
+    )
 
 
 def test_a_law_built_outside_shard_map_works_inside(key):
     law = mc.Transformed(mc.Normal(), lambda z: 2 * jnp.exp(z))
     mesh = mesh_of(2, kind=AxisType.Auto)
-    run = jax.shard_map(lambda k: law.sample(k[0], 9000), mesh=mesh, in_specs=P("a"), out_specs=P("a"))
+    run = jax.shard_map(
+        lambda k: law.sample(k[0], 9000), mesh=mesh, in_specs=P("a"), out_specs=P("a")
+    )
     assert_law(jax.jit(run)(jax.random.split(key)), stats.lognorm(1, scale=2))
 
 
@@ -126,7 +159,9 @@ def test_two_real_processes(key):
         pytest.skip("needs Linux network namespaces")
     root = Path(__file__).parents[1]
     command = [*isolate, sys.executable, "-m", "tests.two_processes"]
-    done = subprocess.run(command, cwd=root, capture_output=True, text=True, timeout=300, check=False)
+    done = subprocess.run(
+        command, cwd=root, capture_output=True, text=True, timeout=300, check=False
+    )
     assert done.returncode == 0, done.stderr
     lines = [line.split()[1:] for line in done.stdout.splitlines() if line.startswith("result")]
     alone = [WORK["expectation"](key, None).value, WORK["rejection"](key, None).samples.mean()]

@@ -17,7 +17,10 @@ MODES = pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "j
     ("quantile", "reference"),
     [
         (lambda u: -jnp.log1p(-u) / 2, stats.expon(scale=0.5)),
-        (lambda u: (-jnp.log1p(-u) / 3) ** (1 / 1.5), stats.weibull_min(1.5, scale=3 ** (-1 / 1.5))),
+        (
+            lambda u: (-jnp.log1p(-u) / 3) ** (1 / 1.5),
+            stats.weibull_min(1.5, scale=3 ** (-1 / 1.5)),
+        ),
         (lambda u: jnp.tan(jnp.pi * (u - 0.5)), stats.cauchy()),
         (lambda u: jnp.log(u) - jnp.log1p(-u), stats.logistic()),
         (lambda u: jnp.ceil(jnp.log1p(-u) / np.log(0.7)).astype(int), stats.geom(0.3)),
@@ -38,7 +41,9 @@ def test_inversion_resolves_the_upper_tail_when_it_can(key):
 
 
 def test_inversion_is_differentiable_and_rounds_last(key):
-    assert_mean(jax.jacfwd(lambda rate: mc.inversion(key, lambda u: -jnp.log(u) / rate, N))(2.0), -0.25)
+    assert_mean(
+        jax.jacfwd(lambda rate: mc.inversion(key, lambda u: -jnp.log(u) / rate, N))(2.0), -0.25
+    )
     x = mc.inversion(key, lambda u: -jnp.log1p(-u), N, jnp.bfloat16)
     assert x.dtype == jnp.bfloat16
     assert 9 < x.max() < np.inf
@@ -56,16 +61,22 @@ def test_generalized_inverse(wrap, dtype):
     assert np.all(ragged_cdf(inverse(u)) >= u)
     assert np.all(inverse(ragged_cdf(x)) <= x)
     assert np.all(ragged_cdf(np.nextafter(inverse(u), dtype.type(-np.inf))) < u)
-    np.testing.assert_allclose(inverse(jnp.array([0, 0.125, 0.3, 0.5, 0.75, 1])), [-np.inf, 0.5, 1, 1, 2.5, 3], 1e-6)
+    np.testing.assert_allclose(
+        inverse(jnp.array([0, 0.125, 0.3, 0.5, 0.75, 1])), [-np.inf, 0.5, 1, 1, 2.5, 3], 1e-6
+    )
 
 
 def test_generalized_inverse_at_any_scale_and_its_derivatives():
-    quantile = lambda scale, u: mc.generalized_inverse(lambda x: -jnp.expm1(-x / scale), u, (0, np.inf))
+    quantile = lambda scale, u: mc.generalized_inverse(
+        lambda x: -jnp.expm1(-x / scale), u, (0, np.inf)
+    )
     for scale in (1e-20, 1.0, 1e20):
         assert float(quantile(scale, 0.5)) == approx(scale * np.log(2), rel=1e-6)
     np.testing.assert_allclose(jax.grad(quantile, (0, 1))(3.0, 0.5), [np.log(2), 6], 1e-5)
     assert jax.grad(lambda u: mc.generalized_inverse(ragged_cdf, u))(0.4) == 0
-    assert np.isnan(jax.grad(lambda t: mc.generalized_inverse(lambda x: ragged_cdf(x - t), 0.4))(0.5))
+    assert np.isnan(
+        jax.grad(lambda t: mc.generalized_inverse(lambda x: ragged_cdf(x - t), 0.4))(0.5)
+    )
     assert np.isnan(jax.jit(quantile)(1.0, 1.5))
     with pytest.raises(ValueError, match=r"u must be in \[0, 1\]"):
         quantile(1.0, 1.5)

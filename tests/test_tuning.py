@@ -23,7 +23,9 @@ def tune_gamma(alpha, beta, start, **options):
 @pytest.mark.parametrize("count", quick([4, 1000], 4))
 def test_gamma_rates_under_vmap(count, dtype):
     rng = np.random.default_rng(0)
-    alpha = np.append([2.5, 5.7, 30.9], rng.integers(1, 40, count - 3) + rng.uniform(0.05, 0.95, count - 3))
+    alpha = np.append(
+        [2.5, 5.7, 30.9], rng.integers(1, 40, count - 3) + rng.uniform(0.05, 0.95, count - 3)
+    )
     beta = np.append([1, 2, 4], rng.uniform(0.1, 10, count - 3))
     starts = beta * np.resize([0.3, 0.9, 0.5, 3.0], count)  # From 1 up, no M exists.
     tuning = jax.jit(jax.vmap(tune_gamma))(alpha, beta, starts)
@@ -37,7 +39,9 @@ def test_tied_peaks(dtype):
     tuning = mc.tune_proposal(
         lambda x: -(x**2) / 2, lambda p: mc.Cauchy(p["loc"], p["scale"]), {"loc": 1.5, "scale": 3}
     )
-    np.testing.assert_allclose([tuning.params["loc"], tuning.params["scale"]], [0, 1], atol=PRECISION[dtype.name])
+    np.testing.assert_allclose(
+        [tuning.params["loc"], tuning.params["scale"]], [0, 1], atol=PRECISION[dtype.name]
+    )
 
 
 @pytest.mark.slow
@@ -100,7 +104,7 @@ def test_a_discrete_family():
 
 @pytest.mark.slow
 def test_a_family_with_no_envelope_fails():
-    with pytest.raises(mc.SamplingError, match="no usable parameters.*unbounded"):
+    with pytest.raises(mc.SamplingError, match=r"no usable parameters.*unbounded"):
         mc.tune_proposal(mc.Cauchy(), lambda s: mc.Normal(0, s), 1.0, bounds=(0.1, 100))
 
 

@@ -26,7 +26,9 @@ def work(number):
     import jax
 
     jax.config.update("jax_num_cpu_devices", 2)
-    jax.distributed.initialize("127.0.0.1:7654", 2, number, coordinator_bind_address="127.0.0.1:7654")
+    jax.distributed.initialize(
+        "127.0.0.1:7654", 2, number, coordinator_bind_address="127.0.0.1:7654"
+    )
     from tests.test_sharding import WORK, mesh_of
 
     key, mesh = jax.random.key(2026), mesh_of(4)

@@ -77,7 +77,9 @@ def bound(fn: Staged, box: Interval) -> Bounds:
         jnp.where(jnp.isnan(high), np.inf, high),
     )
     middle = jnp.where(at.nan[1], -np.inf, at.range.low[1])
-    return Bounds(range_, middle, at.range.high[1] - middle, iv.magnitude(slope).high * (box.high - box.low))
+    return Bounds(
+        range_, middle, at.range.high[1] - middle, iv.magnitude(slope).high * (box.high - box.low)
+    )
 
 
 def can_enclose(fn: Staged) -> bool:
@@ -145,13 +147,10 @@ def _enclose(eqn: core.JaxprEqn, inputs: list[Any]) -> Any:
 def _unroll(eqn: core.JaxprEqn, inputs: list[Any]) -> list[Any]:
     body, length = eqn.params["jaxpr"], eqn.params["length"]
     # The constants and the carry come first, and have the shapes that the body takes.
-    shapes = [
-        [var.aval.ndim for var in side]
-        for side in (eqn.invars, body.jaxpr.invars, eqn.outvars, body.jaxpr.outvars)
-    ]  # type: ignore[attr-defined]
-    fixed = sum(a == b for a, b in zip(*shapes[:2], strict=True))
-    carried = sum(a == b for a, b in zip(*shapes[2:], strict=True))
-    constants, carry, rows = inputs[: fixed - carried], inputs[fixed - carried : fixed], []
+    fixed = _same_ranks(eqn.invars, body.jaxpr.invars)
+    carried = _same_ranks(eqn.outvars, body.jaxpr.outvars)
+    constants, carry = inputs[: fixed - carried], inputs[fixed - carried : fixed]
+    rows: list[Any] = []
     order = slice(None, None, -1 if eqn.params["reverse"] else 1)
     for i in range(length)[order]:
         items = [jax.tree.map(lambda x, i=i: x[i], xs) for xs in inputs[fixed:]]
@@ -159,3 +158,7 @@ def _unroll(eqn: core.JaxprEqn, inputs: list[Any]) -> list[Any]:
         carry, rows = outputs[:carried], [*rows, outputs[carried:]]
     columns = zip(*rows[order], strict=True)
     return [*carry, *(ops.rearrange(lambda *x: jnp.stack(x), *map(ops.lift, c)) for c in columns)]
+
+
+def _same_ranks(outer: Any, inner: Any) -> int:
+    return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))

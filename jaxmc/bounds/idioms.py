@@ -36,6 +36,26 @@ def enclose_shifted_sum(
     eqn: core.JaxprEqn, made_by: dict[Any, core.JaxprEqn], read: Callable[[Any], Any]
 ) -> Enclosure | None:
     """The result of `log(abs(sum(exp(a - m) * b))) + m`, where `abs` and `b` are optional."""
+    match = _match_shifted_sum(eqn, made_by) if eqn.primitive.name == "add" else None
+    if match is None:
+        return None
+    logs, weights, summed = match
+    axes, result = summed.params["axes"], eqn.outvars[0].aval
+    full, reduced = summed.invars[0].aval.shape, summed.outvars[0].aval.shape
+    terms = ops.rearrange(lambda x: jnp.broadcast_to(x, full), ops.lift(read(logs)))
+    if weights is None:
+        value = ops.log_sum_exp(terms, axes)
+    else:
+        factors = ops.lift(read(weights))
+        plain = ops.add(*(ops.lift(read(atom)) for atom in eqn.invars))
+        plain = ops.rearrange(lambda x: x.reshape(reduced), plain)
+        positive = ops.lift(jnp.all(factors.range.low >= 0))
+        value = ops.select(positive, plain, _weighted(terms, factors, axes))
+    return ops.rearrange(lambda x: x.reshape(result.shape), value)  # type: ignore[attr-defined]
+
+
+def _match_shifted_sum(eqn: Any, made_by: dict[Any, Any]) -> tuple[Any, Any, Any] | None:
+    """(a, b or None, the equation of the sum), if the addition `eqn` ends that pattern."""
 
     def source(atom: Any, name: str) -> Any:
         maker = None if isinstance(atom, core.Literal) else made_by.get(atom)
@@ -46,46 +66,23 @@ def enclose_shifted_sum(
             atom = maker.invars[0]
         return atom
 
-    if eqn.primitive.name != "add":
+    total, offset = eqn.invars
+    log = source(total, "log")
+    summed = log and source(skip(log.invars[0], "abs", "broadcast_in_dim"), "reduce_sum")
+    product = summed and source(summed.invars[0], "mul")
+    exp = summed and source((product or summed).invars[0], "exp")
+    shifted = exp and source(exp.invars[0], "sub")
+    shift = skip(offset, "broadcast_in_dim")
+    if not shifted or skip(shifted.invars[1], "broadcast_in_dim") is not shift:
         return None
-    for total, offset in (eqn.invars, eqn.invars[::-1]):
-        log = source(total, "log")
-        summed = log and source(skip(log.invars[0], "abs", "broadcast_in_dim"), "reduce_sum")
-        product = summed and source(summed.invars[0], "mul")
-        exp = summed and source((product or summed).invars[0], "exp")
-        shifted = exp and source(exp.invars[0], "sub")
-        if not shifted or skip(shifted.invars[1], "broadcast_in_dim") is not skip(
-            offset, "broadcast_in_dim"
-        ):
-            continue
-        axes, full, shape = (
-            summed.params["axes"],
-            summed.invars[0].aval.shape,
-            shifted.invars[1].aval.shape,
-        )
-        kept = tuple(1 if axis in axes else size for axis, size in enumerate(full))
-        result: Any = eqn.outvars[0].aval
-        whole = skip(offset, "broadcast_in_dim").aval
-        aligned = whole.size == 1 or (
-            shape == kept
-            and whole.size == result.size
-            and result.shape in (kept, summed.outvars[0].aval.shape)
-        )
-        if not aligned or result.size != summed.outvars[0].aval.size:
-            continue
-        terms = ops.rearrange(
-            lambda x: jnp.broadcast_to(x, full), ops.lift(read(shifted.invars[0]))
-        )
-        if not product:
-            value = ops.log_sum_exp(terms, axes)
-        else:
-            weights = ops.lift(read(product.invars[1]))
-            plain = ops.add(*(ops.lift(read(atom)) for atom in eqn.invars))
-            plain = ops.rearrange(lambda x: x.reshape(summed.outvars[0].aval.shape), plain)  # noqa: B023
-            positive = ops.lift(jnp.all(weights.range.low >= 0))
-            value = ops.select(positive, plain, _weighted(terms, weights, axes))
-        return ops.rearrange(lambda x: x.reshape(result.shape), value)  # noqa: B023
-    return None
+    # Each sum must get back the very entry of m that was taken from its terms.
+    result, reduced = eqn.outvars[0].aval, summed.outvars[0].aval
+    sizes = enumerate(summed.invars[0].aval.shape)
+    kept = tuple(1 if axis in summed.params["axes"] else size for axis, size in sizes)
+    one_each = shifted.invars[1].aval.shape == kept and shift.aval.size == result.size
+    if result.shape not in (kept, reduced.shape) or not (shift.aval.size == 1 or one_each):
+        return None
+    return shifted.invars[0], product and product.invars[1], summed
 
 
 def _weighted(logs: Enclosure, weights: Enclosure, axes: tuple[int, ...]) -> Enclosure:

@@ -165,7 +165,8 @@ def total(a: Interval, axes: Sequence[int]) -> Interval:
     # In whatever order, each addition errs by at most half a rounding of the sum of magnitudes.
     unit = 0.5 * (count + 1) * float(jnp.finfo(a.low.dtype).eps)
     low, high = (
-        jnp.sum(end, axis=0) + sign * jnp.sum(jnp.where(jnp.isinf(end), 0, unit * jnp.abs(end)), axis=0)
+        jnp.sum(end, axis=0)
+        + sign * jnp.sum(jnp.where(jnp.isinf(end), 0, unit * jnp.abs(end)), axis=0)
         for sign, end in zip((-1, 1), a, strict=True)
     )
     low, high = outward(low, high, 0.0)

@@ -42,7 +42,7 @@ class _Walk:
     def __init__(self) -> None:
         self._seen: dict[int, Any] = {}
 
-    def visit(self, value: Any, names: frozenset[str] = frozenset()) -> Hashable:
+    def visit(self, value: Any, names: frozenset[str] = frozenset()) -> Any:
         """`names` are those in the enclosing function: the attributes it could read."""
         if isinstance(value, Identity):
             return value

@@ -28,7 +28,7 @@ def chunk_elements() -> int:
 
 
 def even_length(length: int) -> int:
-    """Round up a long length. XLA does not vectorise a kernel that its threads cannot share evenly."""
+    """Round up a long length: XLA vectorises a kernel only if its threads get equal shares."""
     return length if length < _THREADED else -(-length // _SHARES) * _SHARES
 
 
@@ -128,4 +128,6 @@ def look_up(
 
     if not chunked:
         return both(stream)
-    return scan_chunks(lambda chunk, _: (both(chunk.stream), None), stream, chunk_elements(), None)[0]
+    return scan_chunks(lambda chunk, _: (both(chunk.stream), None), stream, chunk_elements(), None)[
+        0
+    ]

@@ -63,7 +63,9 @@ def saturated(x: Any, dtype: Any) -> Array:
         return x.astype(dtype)
     info = jnp.iinfo(dtype)
     fits = jnp.abs(x) < float(info.max)
-    return jnp.where(fits, jnp.where(fits, x, 0).astype(dtype), jnp.where(x < 0, -info.max, info.max))
+    return jnp.where(
+        fits, jnp.where(fits, x, 0).astype(dtype), jnp.where(x < 0, -info.max, info.max)
+    )
 
 
 def square_safe(dtype: Any) -> float:

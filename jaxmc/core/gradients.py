@@ -40,6 +40,7 @@ def zero_tangent(value: Array) -> Any:
 
 def jvp_of_perturbed(fn: Callable[[Any], Any], tree: Any, tangents: Any) -> tuple[Any, Any]:
     """`jax.jvp` in only those leaves that are perturbed, so that no 0 * inf can arise."""
+    structure: Any
     leaves, structure = jax.tree.flatten(tree)
     directions = structure.flatten_up_to(tangents)
     moving = [i for i, direction in enumerate(directions) if is_perturbed(direction)]

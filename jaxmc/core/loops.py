@@ -67,8 +67,9 @@ def if_any(needed: Array, compute: Callable[[], State]) -> State:
 
 
 def update_if(needed: Array, update: Callable[[State], State], state: State) -> State:
-    """`update(state)` if any element is `needed`, else `state`. Unlike `cond`, it works in place."""
-    return while_loop(lambda now: now[0], lambda now: (False, update(now[1])), (jnp.any(needed), state))[1]
+    """`update(state)` if any element is `needed`. Unlike `cond`, it works in place."""
+    start = (jnp.any(needed), state)
+    return while_loop(lambda now: now[0], lambda now: (jnp.bool_(False), update(now[1])), start)[1]
 
 
 def keep_threaded(counter: Array) -> Array:

@@ -79,7 +79,8 @@ def retry_and_finish(
 ) -> tuple[Any, Any]:
     """`retry`, where `finish(chunk, outcomes, tally)` gives each chunk's values and a new tally."""
     params = jax.tree.map(
-        lambda p: p.reshape(()) if p.size == 1 else jnp.broadcast_to(p, stream.shape).ravel(), params
+        lambda p: p.reshape(()) if p.size == 1 else jnp.broadcast_to(p, stream.shape).ravel(),
+        params,
     )
 
     def one_chunk(chunk: Chunk, carry: tuple[Array, Any]) -> tuple[Any, tuple[Array, Any]]:

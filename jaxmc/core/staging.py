@@ -64,7 +64,9 @@ class Staged:
         closed = self.program.variants.get(axes, self.program.jaxpr)
         leaves = (*self.captured, *loops.vary_over(jax.tree.leaves(args), axes))
         inputs = [
-            value if jax.dtypes.issubdtype(kind.dtype, jax.dtypes.prng_key) else jnp.asarray(value, kind.dtype)
+            value
+            if jax.dtypes.issubdtype(kind.dtype, jax.dtypes.prng_key)
+            else jnp.asarray(value, kind.dtype)
             for value, kind in zip(leaves, closed.in_avals, strict=True)
         ]
         types = [kind.manual_axis_type.varying for kind in closed.in_avals]
@@ -72,7 +74,7 @@ class Staged:
             outputs = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *inputs)
         else:
             outputs = _run_mistyped(closed, inputs)
-        return jax.tree.structure(self.output).unflatten(map(jnp.asarray, outputs))
+        return jax.tree.unflatten(jax.tree.structure(self.output), map(jnp.asarray, outputs))
 
     def over(self, points: Array) -> Any:
         """Apply a function of one point to an array of points, with any leading axes."""
@@ -84,7 +86,7 @@ class Staged:
 
 
 def _run_mistyped(closed: core.ClosedJaxpr, inputs: list[Array]) -> list[Array]:
-    """Inside `shard_map`, run a jaxpr that was traced outside. A `jit` call does not check types."""
+    """Inside `shard_map`, run a jaxpr from outside, as a `jit` call, which checks no types."""
     call = jax.make_jaxpr(jax.jit(core.jaxpr_as_fun(closed)))(
         *(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in inputs)
     )
@@ -109,7 +111,7 @@ def stage(fn: Callable[..., Any], *arguments: Any, name: str) -> Staged:
         seen = snapshot(skeleton.static_parts())
         leaves, structure = jax.tree.flatten(types)
         signature = (tuple(map(jax.typeof, data)), tuple(leaves), structure)
-        return seen and (seen, signature, jax.config.jax_enable_x64)
+        return seen and (seen, signature, jax.dtypes.canonicalize_dtype(float))
 
     known = _traces.get(cache_key())
     if known is None:

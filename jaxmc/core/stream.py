@@ -66,8 +66,8 @@ class Stream:
         block_number, half = divmod(self.purpose[-1], 2)
         outer, inner = (jnp.uint32(0), jnp.uint32(0), *self.trials)[-2:]
         label = _label((self.purpose[:-1], block_number, len(self.trials)))
-        # Trial numbers are below 2^31, so this adds zero. It and the order of the words make all
-        # work on the lanes depend on the trial, or XLA would hoist some out of the loop and store it.
+        # Trial numbers are below 2^31, so this adds zero. With the order of the words, it makes
+        # all work on the lanes depend on the trial. XLA would otherwise hoist some and store it.
         index = (self if inner.ndim else replace(self, start=self.start + (inner >> 31))).index
         block = philox(self.key, (outer, index, inner, label))
         return block[2 * half], block[2 * half + 1]

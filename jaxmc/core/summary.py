@@ -11,17 +11,20 @@ from jaxmc.core import arguments, doubled
 from jaxmc.core.doubled import Doubled
 from jaxmc.core.gradients import frozen
 
+# A light-tailed value rarely carries this share of the variance, or this many fair shares.
+_DOMINANT_SHARE, _DOMINANT_COUNT = 0.05, 200.0
+
 
 class Summary(NamedTuple):
     """A summary of values along their first axis.
 
     Attributes:
-        count: How many there are. It is doubled, since float32 stops counting at 2^24.
+        size: How many there are. It is doubled, since float32 stops counting at 2^24.
         norm: The root of the sum of squared deviations, which overflows only if they do.
         peak: The largest deviation within any one batch.
     """
 
-    count: Doubled
+    size: Doubled
     mean: Doubled
     norm: Array
     peak: Array
@@ -52,11 +55,11 @@ class Summary(NamedTuple):
 
     def merge(self, other: "Summary") -> "Summary":
         """The summary of both sets together (Chan, Golub and LeVeque, 1979)."""
-        count = doubled.add(self.count, other.count)
-        weight = other.count.high / jnp.maximum(count.high, 1)
+        count = doubled.add(self.size, other.size)
+        weight = other.size.high / jnp.maximum(count.high, 1)
         change = doubled.subtract(other.mean, self.mean)
         mean = doubled.add(self.mean, Doubled(weight * change.high, weight * change.low))
-        parts = jnp.stack([self.norm, other.norm, change.high * jnp.sqrt(self.count.high * weight)])
+        parts = jnp.stack([self.norm, other.norm, change.high * jnp.sqrt(self.size.high * weight)])
         unit = frozen(jnp.max(jnp.abs(parts), axis=0))
         norm = unit * _root(jnp.sum((parts / jnp.where(unit > 0, unit, 1)) ** 2, axis=0))
         mean = _finite_or(mean, self.mean.high + other.mean.high)
@@ -65,18 +68,14 @@ class Summary(NamedTuple):
     @property
     def std_error(self) -> Array:
         """The standard error of the mean of independent values; NaN for fewer than two."""
-        n = self.count.high
+        n = self.size.high
         return jnp.where(n > 1, self.norm / jnp.sqrt(n) / jnp.sqrt(jnp.maximum(n - 1, 1)), np.nan)
 
     @property
     def reliable(self) -> Array:
         """False if one value carries too much of the variance: a rare event or a heavy tail."""
-        allowed = jnp.maximum(_DOMINANT_SHARE, _DOMINANT_COUNT / self.count.high)
+        allowed = jnp.maximum(_DOMINANT_SHARE, _DOMINANT_COUNT / self.size.high)
         return (self.peak <= jnp.sqrt(allowed) * self.norm) & jnp.isfinite(self.std_error)
-
-
-# A light-tailed value rarely carries this share of the variance, or this many fair shares.
-_DOMINANT_SHARE, _DOMINANT_COUNT = 0.05, 200.0
 
 
 def _root(x: Array) -> Array:

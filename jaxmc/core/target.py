@@ -57,6 +57,7 @@ class Target:
         return self.function.over(x).reshape(x.shape[: x.ndim - len(self.shape)]).astype(self.real)
 
     def __call__(self, x: Array) -> Array:
+        """The log-density at an array of points."""
         outside = jnp.any((x < self.low) | (x > self.high), tuple(range(-len(self.shape), 0)))
         return jnp.where(outside, -np.inf, self.unconfined(x))
 

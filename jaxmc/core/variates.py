@@ -68,7 +68,9 @@ def index_and_uniform(word: Array, count: int, dtype: DTypeLike) -> tuple[Array,
     """A uniform int32 below `count`, a power of two, and a uniform from the rest of the word."""
     used = count.bit_length() - 1
     rest = (word >> used).astype(f"int{8 * word.dtype.itemsize}").astype(dtype)
-    return (word & (count - 1)).astype(jnp.int32), (rest + 0.5) * 2.0 ** (used - 8 * word.dtype.itemsize)
+    return (word & (count - 1)).astype(jnp.int32), (rest + 0.5) * 2.0 ** (
+        used - 8 * word.dtype.itemsize
+    )
 
 
 @in_a_row

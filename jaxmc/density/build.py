@@ -60,9 +60,8 @@ def build_table(
     # An anchor outside the support is ignored.
     none = jnp.full(_SPARE_ANCHORS, np.inf, target.real)
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(attempt, none))
-    rays, mesh, found, _, _ = loops.while_loop(
-        lambda state: state[-1], next_attempt, (*blank, none, jnp.int32(0), jnp.bool_(True))
-    )
+    start: Any = (*blank, none, jnp.int32(0), jnp.bool_(True))
+    rays, mesh, found, _, _ = loops.while_loop(lambda state: state[-1], next_attempt, start)
 
     ray, near, far = mesh.panels
     order = jnp.lexsort((rays_of(rays, mesh.panels).direction * floats.middle(near, far), ray))
@@ -106,6 +105,8 @@ def _judge(
     decay = rays.exponents * np.array([[1], [-1]], target.real)
     level = jnp.where(exists, rays.heights - checked.log_total, -np.inf)
     divergent = (decay < INTEGRABLE) & (level > -60)
+    # A density that grows at the far limit makes the total so large that it looks faint there.
+    divergent = divergent.at[1].max(exists[1] & (decay[1] < -2))
     doubt = jnp.exp(level) / decay * jnp.minimum(rays.drift / decay**2, 1)
     doubt = jnp.where(decay >= INTEGRABLE, doubt, 0)
     limits = rays.anchor + rays.direction * rays.limits * np.array([[0], [1]], target.real)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmc.core import arguments, variates
+from jaxmc.core import arguments
 from jaxmc.core.arguments import Shape, Support
 from jaxmc.core.chunks import look_up
 from jaxmc.core.compiled import compiled, is_traced

@@ -1,6 +1,6 @@
 """Adaptive refinement: keep halving the panels that are furthest from the accuracy they need."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,7 @@ class Mesh(NamedTuple):
         noise: The relative rounding error of the density's values.
         stuck: Whether it is too narrow to halve.
         fresh: Whether it has yet to be evaluated.
+        used: How many slots are taken; None for a few panels on their way in.
     """
 
     panels: Panels
@@ -41,7 +42,7 @@ class Mesh(NamedTuple):
     noise: Array
     stuck: Array
     fresh: Array
-    used: Array
+    used: Any
 
 
 class Audit(NamedTuple):
@@ -61,7 +62,7 @@ def audit(mesh: Mesh, rays: Rays, tolerance: Array) -> Audit:
     log_total = jax.nn.logsumexp(jnp.maximum(mesh.log_mass, mesh.hidden))
     scale = jnp.where(jnp.isfinite(log_total), log_total, 0)
     mass = jnp.exp(mesh.log_mass - scale)
-    own = rays_of(rays._replace(limits=None, exponents=None, drift=None, heights=None), mesh.panels)
+    own = rays_of(rays, mesh.panels)
     x = own.anchor + own.direction * mesh.panels.near
     first = jnp.min(x, where=mass > _BULK, initial=np.inf)
     last = jnp.max(x, where=mass > _BULK, initial=-np.inf)

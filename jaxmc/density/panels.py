@@ -96,7 +96,7 @@ def sample(target: Target, rays: Rays, panels: Panels, safe: Array | None = None
     # A node is rounded to a float, or held at a limit. Carry its value to where it should be.
     relative = ((panels.near - distance) + offset) / distance
     miss = jnp.where(
-        jnp.abs(relative) < 0.5, jnp.log1p(relative), jnp.log(wanted) - jnp.log(distance)
+        jnp.abs(relative) < 0.5, jnp.log1p(relative), jnp.log(panels.near / distance) + along
     )
     inside, outside = wanted < still.limits[0], wanted > still.limits[1]
     exponent = jnp.where(outside, rays.exponents[1], rays.exponents[0])
@@ -149,7 +149,7 @@ def fit_inverse(density: Array) -> tuple[Array, Array]:
     # Expand Newton's form. Its first node and value are zero, so there is no constant term.
     powers = [divided[degree]]
     for i in range(degree - 1, 0, -1):
-        pairs = zip([divided[i], *powers], [*powers, 0], strict=True)
+        pairs = zip([divided[i], *powers], [*powers, jnp.zeros_like(w[0])], strict=True)
         powers = [higher - w[i] * same for higher, same in pairs]
     tested = shares[1::2]
     miss = polynomial(powers, tested) - rule.nodes[1::2, None]

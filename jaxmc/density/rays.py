@@ -14,7 +14,9 @@ from jaxmc.core import floats
 from jaxmc.core.gradients import frozen
 from jaxmc.core.target import Target
 
-_PROBE_RATIO = 4.0
+# The ratio between probes of a power law. A long one averages out rounding, but next to an anchor
+# other than zero there are few floats before the density's own features begin.
+_LONG_STEP, _SHORT_STEP = 2.0**16, 4.0
 INTEGRABLE = 1e-3  # An exponent closer to zero than this cannot be told from a divergent one.
 
 
@@ -80,7 +82,8 @@ def make_rays(target: Target, points: Array, safe: Array | None = None) -> Rays:
         anchor, jnp.asarray(direction), length, jnp.stack([inner, outer]), zeros, zeros, zeros
     )
 
-    ratios = (_PROBE_RATIO ** np.array([[0, 1, 2], [0, -1, -2]]).T[..., None]).astype(real)
+    step = jnp.stack([jnp.where(size == 0, _LONG_STEP, _SHORT_STEP), size * 0 + 1 / _LONG_STEP])
+    ratios = jnp.stack([jnp.ones_like(step), step, step * step]).astype(real)
     x, distance = frozen(rays).locate(
         jnp.clip(rays.limits * ratios, inner, jnp.maximum(frozen(length), inner))
     )
@@ -93,7 +96,8 @@ def make_rays(target: Target, points: Array, safe: Array | None = None) -> Rays:
     # Where the slope cannot be measured, take the density to be level inside and gone outside.
     return rays._replace(
         exponents=jnp.where(known, slopes[0], np.array([[1], [-1e3]], real)),
-        drift=jnp.where(known & (steps[1] != 0), jnp.abs(slopes[1] - slopes[0]), 0)
-        / np.log(_PROBE_RATIO).astype(real),
+        drift=jnp.where(
+            known & (steps[1] != 0), jnp.abs((slopes[1] - slopes[0]) / frozen(steps[0] + ~known)), 0
+        ),
         heights=jnp.where(known, frozen(log_f[0]) + jnp.log(distance[0]), -np.inf),
     )

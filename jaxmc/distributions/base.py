@@ -7,6 +7,7 @@ import inspect
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -86,6 +87,7 @@ class Distribution(metaclass=_Sealing):
                     setattr(cls, name, getattr(Distribution, name))
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        """Register the class as a pytree."""
         if cls not in cls._registered:
             cls._registered.add(cls)
             # Not at class creation, so that the user may register the class too.
@@ -238,7 +240,9 @@ class Distribution(metaclass=_Sealing):
 
 def draw(distribution: Distribution, stream: Stream) -> Array:
     """One draw of the whole batch for each lane."""
-    return distribution._draw(stream.expand(distribution.batch_shape))
+    draws = distribution._draw(stream.expand(distribution.batch_shape))
+    chex.assert_shape(draws, stream.shape + distribution.batch_shape + distribution.event_shape)
+    return draws
 
 
 def draw_by_keys(

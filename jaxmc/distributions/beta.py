@@ -25,9 +25,8 @@ from jaxmc.distributions.location_scale import (
 from jaxmc.distributions.parameters import POSITIVE, REAL, Rule
 from jaxmc.special.gaussian import normal_quantile
 from jaxmc.special.incomplete_beta import Split, log_beta_tails, log_logit_density
-from jaxmc.special.series import log_of_pair, times_log
+from jaxmc.special.series import log_of_pair, log_of_ratio, times_log
 from jaxmc.special.stirling import log_beta, log_rising
-from jaxmc.special.tail import LARGE
 
 
 class Beta(Family):
@@ -55,7 +54,15 @@ class Beta(Family):
         return beta_variate(stream, self.alpha, self.beta)
 
     def _log_prob(self, x: Array) -> Array:
-        return _beta_log_density(self.alpha, self.beta, x)
+        # The value at a central point plus the change from there: little cancels.
+        a, b = self.alpha, self.beta
+        anchor = frozen(jnp.minimum((a + 1) / (a + b + 2), 1 - jnp.finfo(x.dtype).eps))
+        left = times_log(a - 1, log_of_ratio(x, anchor, x - anchor))
+        right = times_log(b - 1, log_of_ratio(1 - x, 1 - anchor, anchor - x))
+        return _beta_log_density(a, b, anchor) + (left + right)
+
+    def _reach(self) -> Support:
+        return self.support
 
     def _log_cdf_sf(self, x: Array) -> tuple[Array, Array]:
         return _beta_log_tails(self.alpha, self.beta, x)
@@ -81,9 +88,7 @@ class Beta(Family):
 @elementwise
 def _beta_log_density(a: Array, b: Array, x: Array) -> Array:
     point = Split.at(x)
-    direct = times_log(a - 1, point.log_x) + times_log(b - 1, point.log_y) - log_beta(a, b)
-    saddle = log_logit_density(a, b, point, point.gap(a, b)) - point.log_x - point.log_y
-    return jnp.where(jnp.minimum(a, b) < LARGE, direct, jnp.where(x * point.y > 0, saddle, direct))
+    return log_logit_density(a, b, point, point.gap(a, b)) - point.log_x - point.log_y
 
 
 @elementwise

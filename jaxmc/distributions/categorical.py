@@ -116,7 +116,10 @@ class Categorical(Family):
 
         def address(stream: Stream) -> tuple[Array, ...]:
             for_cell, for_coin = stream.split()
-            cell, coin = variates.below(for_cell, self._size), variates.uniform(for_coin, keep.dtype)
+            cell, coin = (
+                variates.below(for_cell, self._size),
+                variates.uniform(for_coin, keep.dtype),
+            )
             return (lax.complex(cell.astype(coin.dtype), coin),) if paired else (cell, coin)
 
         def read(*bits: Array) -> Array:

@@ -184,7 +184,9 @@ class Family(Distribution):
 
     def _draw_with_density(self, stream: Stream) -> tuple[Array, Array | None]:
         (ready, valid), x = self._ready(), self._draw(stream)
-        return x, jnp.where(valid, ready._log_prob(x), np.nan)  # A draw needs no test of the support.
+        return x, jnp.where(
+            valid, ready._log_prob(x), np.nan
+        )  # A draw needs no test of the support.
 
     def _reach(self) -> Support:
         if not self._has_cdf:

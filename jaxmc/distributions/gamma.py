@@ -17,9 +17,10 @@ from jaxmc.distributions.inverting import solve_quantile
 from jaxmc.distributions.parameters import POSITIVE, Rule
 from jaxmc.special.gaussian import normal_quantile
 from jaxmc.special.incomplete_gamma import log_gamma_tails
-from jaxmc.special.series import log_of_pair, times_log
-from jaxmc.special.stirling import log_factorial, log_gamma, log_poisson
-from jaxmc.special.tail import LARGE
+from jaxmc.special.series import log_of_pair, log_of_ratio, times_log
+from jaxmc.special.stirling import log_factorial, log_poisson
+
+_RAREST = 70.0  # -log(2^-100).
 
 
 class _GammaPower(Family):
@@ -39,9 +40,26 @@ class _GammaPower(Family):
         g, log_g = standard_gamma(stream, a)
         return (g if power is None else jnp.exp(log_g / power)) / rate
 
+    def _reach(self) -> Support:
+        a, rate, power = self._ready()[0]._form()
+        g = a + jnp.sqrt(2 * a * _RAREST) + _RAREST  # A Chernoff bound.
+        return 0.0, (g if power is None else g ** (1 / power)) / rate
+
     def _log_prob(self, x: Array) -> Array:
-        a, rate, _ = self._form()
-        return _log_density(a, x, rate)
+        return self._from_anchor(self._form()[0], x)
+
+    def _from_anchor(self, concentration: Array, x: Array) -> Array:
+        """The log-density at a central point plus the change from there: little cancels."""
+        a, rate, power = self._form()
+        g = frozen(jnp.maximum(a, 1))
+        anchor = frozen(jnp.minimum((g if power is None else g ** (1 / power)) / rate, _largest(x)))
+        log_ratio = log_of_ratio(x, anchor, x - anchor)
+        if power is None:
+            height, fall = _log_density(a, anchor, rate), rate * (x - anchor)
+        else:
+            height = _log_density(a, anchor, rate, power)
+            fall = (rate * anchor) ** power * jnp.expm1(power * log_ratio)
+        return height + (times_log(concentration - 1, log_ratio) - fall)
 
     def _log_cdf_sf(self, x: Array) -> tuple[Array, Array]:
         a, rate, power = self._form()
@@ -64,27 +82,27 @@ class _GammaPower(Family):
         return (a if power is None else power_moments(a, 1 / power)[1]) / rate**2
 
 
-def _standardize(x: Array, rate: Array, power: Array | None) -> tuple[Array, Array, Array]:
-    """g = (rate x)^power, log g, and log(rate x)."""
+def _standardize(x: Array, rate: Array, power: Array | None) -> tuple[Array, Array]:
+    """g = (rate x)^power, and log g."""
     z = rate * x
     log_z = jnp.where((z > 0) & (z < np.inf), jnp.log(z), jnp.log(rate) + jnp.log(x))
     g, log_g = (z, log_z) if power is None else (jnp.exp(power * log_z), power * log_z)
-    return jnp.minimum(g, jnp.finfo(g.dtype).max), log_g, log_z
+    return jnp.minimum(g, jnp.finfo(g.dtype).max), log_g
+
+
+def _largest(x: Array) -> Any:
+    return jnp.finfo(x.dtype).max / 4
 
 
 @elementwise
-def _log_density(concentration: Array, x: Array, rate: Array, power: Array | None = None) -> Array:
-    g, log_g, log_z = _standardize(x, rate, power)
-    factor = 1 if power is None else power
-    a = concentration / factor
-    direct = times_log(concentration - 1, log_z) - g - log_gamma(a)
-    saddle = jnp.where(x > 0, log_poisson(a, g, log_g, a - g) + jnp.log(a) - log_z, direct)
-    return jnp.where(a < LARGE, direct, saddle) + jnp.log(rate * factor)
+def _log_density(a: Array, x: Array, rate: Array, power: Array | None = None) -> Array:
+    g, log_g = _standardize(x, rate, power)
+    return log_poisson(a, g, log_g, a - g) + jnp.log(a if power is None else a * power) - jnp.log(x)
 
 
 @elementwise
 def _log_tails(a: Array, x: Array, rate: Array, power: Array | None = None) -> tuple[Array, Array]:
-    g, log_g, _ = _standardize(x, rate, power)
+    g, log_g = _standardize(x, rate, power)
     return log_gamma_tails(a, g, log_g, a - g)
 
 
@@ -152,4 +170,4 @@ class GeneralizedGamma(_GammaPower):
         return self.concentration / self.power, self.rate, self.power
 
     def _log_prob(self, x: Array) -> Array:
-        return _log_density(self.concentration, x, self.rate, self.power)
+        return self._from_anchor(self.concentration, x)

@@ -104,7 +104,7 @@ def _implicit_jvp(skeleton: Skeleton, primals: Any, tangents: Any) -> tuple[Arra
             lambda data: skeleton.fill(data)._log_tails(x), data, tangents[0]
         )
         lower = tails[0] <= tails[1]
-        width = finite(jnp.exp(jnp.where(lower, *tails) - log_density))
+        width = finite(jnp.exp(jnp.where(lower, tails[0], tails[1]) - log_density))
         dot += jnp.where(usable, width, 0) * jnp.where(lower, -changes[0], changes[1])
     if is_perturbed(tangents[1]):
         dot += jnp.where(usable, finite(jnp.exp(-log_density)), 0) * tangents[1]

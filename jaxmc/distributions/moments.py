@@ -43,7 +43,9 @@ def mean_and_variance(
 
     def integral(integrand: Array) -> Array:
         body = jnp.sum(weights.reshape(-1, *batch) * integrand[:-5], axis=0)
-        beyond = _beyond(*integrand[-5:-3], body) + _beyond(*integrand[-3:-1], body)
+        beyond = _beyond(integrand[-5], integrand[-4], body) + _beyond(
+            integrand[-3], integrand[-2], body
+        )
         return jnp.where(jnp.isfinite(beyond), body + beyond, beyond)
 
     median = frozen(values[-1])

@@ -40,7 +40,7 @@ class Schedule(NamedTuple):
         )
 
     def in_parts(self, count: int) -> "Schedule":
-        """The same chunks as `count` equal parts, along a new first axis, filled up with empties."""
+        """The same chunks in `count` equal parts along a new first axis, padded with empty ones."""
         spare = -len(self.rows) % count
         padded = Schedule(*(np.pad(x, (0, spare), mode="edge") for x in self))
         padded = padded._replace(rows=np.pad(self.rows, (0, spare)))
@@ -82,9 +82,9 @@ def add_chunks(
         return _add(totals, integrand, stream, slopes, Schedule(*(x[0] for x in parts)))
 
     def on_device(inputs: tuple[Any, ...]) -> Any:
-        totals, *problem, parts = inputs
+        totals, integrand, stream, slopes, parts = inputs
         own = Schedule(*(x[lax.axis_index(mesh.axis_names)] for x in parts))
-        mine = _add(jax.tree.map(jnp.zeros_like, totals), *problem, own).current
+        mine = _add(jax.tree.map(jnp.zeros_like, totals), integrand, stream, slopes, own).current
         everyone = lax.all_gather(mine, mesh.axis_names)  # The only communication.
         return loops.scan(
             lambda total, other: (_each_summary(Summary.merge, total, other), None),

@@ -169,7 +169,9 @@ def _plan(method: str, n: int, width: int) -> Plan:
     draws = min(chunk_elements() // width, max(n // _LEAST_CHUNKS, _SMALLEST_CHUNK))
     chunks = -(-rows // max(draws // columns, 2))
     # Even a few draws get a chunk that is large enough for a pilot; the rest are not counted.
-    return Plan(method, columns, rows, max(even_length(-(-rows // chunks)), min(draws, 256) // columns, 2))
+    return Plan(
+        method, columns, rows, max(even_length(-(-rows // chunks)), min(draws, 256) // columns, 2)
+    )
 
 
 def _stage_simulator(simulator: Any, size: int) -> Staged:

@@ -98,7 +98,7 @@ class Weighted:
         point = jax.ShapeDtypeStruct(self._target.shape[self.status.ndim :], self._samples.dtype)
         staged = stage_statistic(fn, point)
         return over_batch(
-            lambda *parts: _expectation(*parts, staged, bool(self_normalized)), self.status
+            lambda *parts: _expectation(staged, bool(self_normalized), *parts), self.status
         )(self._target, *self._frozen())
 
     def resample(self, key: Array, n: int) -> Array:
@@ -122,7 +122,8 @@ class Weighted:
         elif k > _FINITE_VARIANCE:
             verdict += ": the variance may be infinite, so error bars are unreliable"
         normalizer = f"{float(self.log_normalizer):.6g} ± {float(self.log_normalizer_error):.2g}"
-        return f"Weighted(n={self._n:,}, ess={float(self.ess):,.0f}, log_normalizer={normalizer}, {verdict})"
+        size = f"n={self._n:,}, ess={float(self.ess):,.0f}"
+        return f"Weighted({size}, log_normalizer={normalizer}, {verdict})"
 
 
 @compiled
@@ -155,7 +156,7 @@ def _log_normalizer(target: Target, points: Array, log_weights: Array) -> Array:
 
 @compiled
 def _expectation(
-    target: Target, points: Array, log_weights: Array, k: Array, fn: Staged, normalized: bool
+    fn: Staged, normalized: bool, target: Target, points: Array, log_weights: Array, k: Array
 ) -> Estimate:
     weights, log_mean, points = _relative_weights(points, log_weights)
 

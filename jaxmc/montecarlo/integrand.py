@@ -80,7 +80,7 @@ class Integrand:
         return self._units(values)
 
     def control_slopes(self, stream: Stream) -> Any:
-        """Regress on the control in a pilot chunk. Being independent of it, the rest is unbiased."""
+        """Regress on the control in a pilot chunk, so that the other chunks stay unbiased."""
         if self.control is None:
             return None
         still = frozen(self)

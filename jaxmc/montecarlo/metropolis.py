@@ -68,7 +68,7 @@ class Chain:
         """
         point = jax.ShapeDtypeStruct(self._target.shape[self.status.ndim :], self._samples.dtype)
         staged = stage_statistic(fn, point)
-        return over_batch(lambda *parts: _expectation(*parts, staged), self.status)(
+        return over_batch(lambda *parts: _expectation(staged, *parts), self.status)(
             self._target, self._samples, self._acceptance_rate
         )
 
@@ -77,7 +77,7 @@ class Chain:
 
 
 @compiled
-def _expectation(target: Target, points: Array, rate: Array, fn: Staged) -> Estimate:
+def _expectation(fn: Staged, target: Target, points: Array, rate: Array) -> Estimate:
     values = jax.tree.map(lambda v: v * jnp.where(jnp.isnan(rate), rate, 1), fn.over(points))
     result = average(with_score_gradient(values, target, points))
     times = jax.tree.map(correlation_time, frozen(values))
@@ -204,7 +204,7 @@ def _run(
         """The next state, the chance that the proposal had, and whether it was accepted."""
         for_move, for_test = stream.split()
         if move is None:
-            y, correction = walk.propose(for_move, now.x), 0.0
+            y, correction = walk.propose(for_move, now.x), jnp.zeros((), target.real)
         elif isinstance(move, Problem):
             y = move.propose(for_move)
             correction = move.log_proposal(now.x) - move.log_proposal(y)
@@ -219,7 +219,8 @@ def _run(
         report = now.report.then(Report(status, {"x": y, "log_f": log_f}))
         chance = jnp.where(report.ok, jnp.exp(jnp.minimum(log_chance, 0)), 0).astype(target.real)
         accepted = variates.uniform(for_test, target.real) < chance
-        return _State(*choose(accepted, (y, log_f), (now.x, now.log_f)), report), chance, accepted
+        x, log_f = choose(accepted, (y, log_f), (now.x, now.log_f))
+        return _State(x, log_f, report), chance, accepted
 
     def warm(state: tuple[_State, Any], inputs: tuple[Array, Array]) -> tuple[Any, None]:
         now, walk = state

@@ -21,7 +21,7 @@ class Walk(NamedTuple):
 
     root: Array
     log_size: Array
-    count: Array
+    steps: Array
     moves: Array
     mean: Array
     squares: Array
@@ -48,12 +48,12 @@ class Walk(NamedTuple):
     def learn(self, x: Array, chance: Array) -> "Walk":
         """Note a state, and steer the acceptance rate towards its optimum."""
         optimum = 0.234 + 0.206 / x.size
-        count, before = self.count + 1, x.ravel() - self.mean
+        count, before = self.steps + 1, x.ravel() - self.mean
         mean = self.mean + before / count
         after = x.ravel() - mean
         return self._replace(
             log_size=self.log_size + (chance - optimum) * (1 + count / 20) ** -0.7,
-            count=count,
+            steps=count,
             moves=self.moves + chance,
             mean=mean,
             squares=self.squares
@@ -62,7 +62,7 @@ class Walk(NamedTuple):
 
     def reshaped(self) -> "Walk":
         """Adopt the window's covariance, unless it saw too few moves to have one."""
-        covariance, size = self.squares / self.count, len(self.root)
+        covariance, size = self.squares / self.steps, len(self.root)
         if self.root.ndim == 2:
             trust = self.moves / (self.moves + _PRIOR_MOVES * math.sqrt(size))
             diagonal = jnp.diag(jnp.diag(covariance))

@@ -61,7 +61,9 @@ def bfgs(objective: Objective, start: Array, scale: Array, noise: Array) -> Arra
             first, initial, bfgs_update(now.metric, x - now.x, gradient - now.gradient)
         )
         one, zero = jnp.ones_like(value), jnp.zeros_like(value)
-        moved = _State(x, value, gradient, metric, one, zero, one * np.inf, now.tries * 0, 0, False)
+        moved = _State(
+            x, value, gradient, metric, one, zero, one * np.inf, count, count, jnp.bool_(False)
+        )
         moved = moved._replace(done=-gradient @ direction(moved) < eps**1.5)
 
         short, long = (

@@ -42,7 +42,9 @@ def find_growth(scan: Scan, centre: Array, endless: tuple[Array, Array]) -> tupl
     real = scan.score.dtype
     offset = scan.x.astype(real) - centre.astype(real)
     distances = [jnp.where(endless[0], -offset, 0), jnp.where(endless[1], offset, 0)]
-    far = [d > jnp.minimum(jnp.max(d, where=scan.reachable, initial=0), _EXTREME) for d in distances]
+    far = [
+        d > jnp.minimum(jnp.max(d, where=scan.reachable, initial=0), _EXTREME) for d in distances
+    ]
     if jnp.issubdtype(scan.x.dtype, jnp.floating):
         inverse = jnp.where(scan.x == 0, 0, 1 / scan.x)
         distances += [inverse, -inverse]

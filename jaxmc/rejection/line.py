@@ -1,7 +1,7 @@
 """The global maximum of log(f / g) along one line: scan at every scale, then refine the peaks."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -118,6 +118,7 @@ def _ladder(real: np.dtype) -> np.ndarray:
 
 def _grid(first: Array, last: Array, draws: Array, real: np.dtype) -> tuple[Array, Array]:
     """Sorted, distinct points, and which of the entries are in use. The rest repeat `last`."""
+    parts: list[Any]
     ladder, centre = _ladder(real), draws[draws.size // 2]
     if jnp.issubdtype(draws.dtype, jnp.floating):
         near = ladder[(ladder > 2.0**-60) & (ladder < 2.0**60)].astype(real)

@@ -76,7 +76,7 @@ class Draws:
         """An estimate of the log of the integral of f: `log_m + log(acceptance_rate)`."""
         pathwise = self._pathwise
         return self._for_each(
-            lambda *arrays: _log_normalizer(*arrays, pathwise),
+            lambda *arrays: _log_normalizer(pathwise, *arrays),
             *frozen((self._samples, self.log_m, self._rate)),
         )
 
@@ -106,7 +106,7 @@ class Draws:
 
 
 @compiled
-def _log_normalizer(target: Target, x: Array, log_m: Array, rate: Array, pathwise: bool) -> Array:
+def _log_normalizer(pathwise: bool, target: Target, x: Array, log_m: Array, rate: Array) -> Array:
     value = log_m + jnp.log(rate)
     if pathwise:
         return with_normalizer_derivative(target, value)

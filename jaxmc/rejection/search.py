@@ -89,7 +89,7 @@ def _search_atoms(atoms: Array, log_f: Array, log_g: Array) -> Line:
     flawed, uncovered = jnp.isnan(log_f) | (log_f == np.inf), (log_g == -np.inf) & (log_f > -np.inf)
     best = jnp.append(jnp.argmax(score), lax.top_k(score, min(PEAKS - 1, atoms.size))[1])
     return Line(
-        peaks=jnp.resize(atoms[best], PEAKS),
+        peaks=jnp.resize(atoms[best], (PEAKS,)),
         score=jnp.max(score),
         unbounded=jnp.any(uncovered),
         growth=jnp.stack([atoms[jnp.argmax(uncovered)]] * 2),

@@ -119,5 +119,7 @@ def _sweep_lines(
 
     start = found._replace(score=score_of(*densities(found.peaks[0])))
     return loops.while_loop(
-        lambda state: state[1] & (state[2] < _MAX_SWEEPS), sweep, (start, True, jnp.int32(0))
+        lambda state: state[1] & (state[2] < _MAX_SWEEPS),
+        sweep,
+        (start, jnp.bool_(True), jnp.int32(0)),
     )[0]

@@ -13,10 +13,10 @@ from jaxmc.core.chunks import Chunk, apart, reduce_mapped
 from jaxmc.core.elementary import log_positive
 from jaxmc.core.retry import Attempt, retry_and_finish
 from jaxmc.core.status import unless_failed
-from jaxmc.special.tail import choose
 from jaxmc.core.stream import Stream
 from jaxmc.distributions.problem import Problem, log_ratio, rounding
 from jaxmc.rejection.search import margin
+from jaxmc.special.tail import choose
 
 # A lane's state is one integer, which lets XLA fuse a whole trial: minus the number of trials
 # while it is pending, that number once accepted, and that number plus FAULT if it must stop.
@@ -114,7 +114,9 @@ def _add(
         return Tally(tally.accepted - failed, tally.trials, *worst)
 
     trials = reduce_mapped(lambda s: _count(s).astype(real), jnp.add, jnp.where(fresh, state, 0))
-    tally = tally._replace(accepted=tally.accepted + state.size - repeats, trials=tally.trials + trials)
+    tally = tally._replace(
+        accepted=tally.accepted + state.size - repeats, trials=tally.trials + trials
+    )
     # As unsigned numbers, the states of pending and of faulted lanes are both large.
     troubled = reduce_mapped(lambda s: (s - 1).astype(jnp.uint32), jnp.maximum, state) >= FAULT - 1
     return loops.cond(troubled, lambda: inspect(tally), lambda: tally)

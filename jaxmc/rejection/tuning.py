@@ -34,6 +34,7 @@ from jaxmc.special.tail import choose
 
 _FIRST_TEMPERATURE = 0.05
 _FASTEST_COOLING = 30.0
+_MOST_NOISE = 1e-3  # A peak far out in a tail has more rounding, but says little of the optimum.
 _IDLE_ROUNDS = 8  # Stop after this many rounds without gain.
 _UNFINISHED = 0.01  # A last round that still gains this much in log M has not converged.
 _NO_GRADIENT = (
@@ -111,7 +112,8 @@ def tune_proposal(
         forbid_gradient(x, inputs[:2], _NO_GRADIENT) if jnp.issubdtype(x.dtype, jnp.floating) else x
         for x in data
     ]
-    return Tuning(*skeleton.fill(guarded), tuning.status)
+    params, proposal, log_m = skeleton.fill(guarded)
+    return Tuning(params, proposal, log_m, tuning.status)
 
 
 def _as_bounds(bounds: Any, init: Any, real: np.dtype) -> tuple[Any, Any]:
@@ -166,7 +168,7 @@ class _Progress(NamedTuple):
     temperature: Array
     best: tuple[Array, Array, Report]
     gain: Array
-    calm: Array
+    settled: Array
     idle: Array
     number: Array
 
@@ -211,19 +213,17 @@ def _tune(
                 now.optimizer_state,
             )
             theta = ravel_pytree(params)[0]
-        return jnp.clip(theta, first, last), state, model.level + evaluate(theta)[1]
+        return jnp.clip(theta, first, last), state, evaluate(theta)[1]
 
     def one_round(now: _Progress) -> _Progress:
         found, fresh, mode = look(now.theta, now.mode, now.number)
         log_m = jnp.where(found.report.ok, found.log_m, np.inf)
         noise = jnp.where(found.report.ok, found.gap - margin(real), 0) + 4 * jnp.finfo(real).eps
+        noise = jnp.minimum(noise, _MOST_NOISE)
         # Among values that rounding cannot tell apart, the later rests on the finer model.
         best = choose(log_m <= now.best[1] + noise, (now.theta, log_m, found.report), now.best)
         gain = jnp.where(found.report.ok, now.best[1] - log_m, 0)
         surprise = log_m - found.gap - now.predicted
-        settled = (
-            (surprise < precision + noise) & (now.temperature <= coldest) & (gain < _UNFINISHED)
-        )
         cooled = jnp.clip(0.1 * surprise, now.temperature / _FASTEST_COOLING, 0.7 * now.temperature)
         temperature = jnp.maximum(jnp.where(jnp.isnan(cooled), now.temperature, cooled), coldest)
 
@@ -240,8 +240,11 @@ def _tune(
             fresh[-2:],
         )
         pool = Witnesses(*pool[:-2], *pairs)
-        model = Model.of(problem_at(now.theta), pool, temperature, now.predicted)
+        model = Model.of(problem_at(now.theta), pool, temperature)
         theta, state, predicted = descend(now, model, noise.astype(start.dtype))
+        # The model was right about this round, and promises nothing from another.
+        doubt = jnp.maximum(surprise, log_m - found.gap - predicted)
+        settled = (doubt < precision + noise) & (now.temperature <= coldest) & (gain >= -noise)
         return _Progress(
             theta=theta,
             optimizer_state=state,
@@ -251,7 +254,7 @@ def _tune(
             temperature=temperature,
             best=best,
             gain=gain,
-            calm=jnp.where(settled & (gain < precision + noise), now.calm + 1, 0),
+            settled=settled,
             idle=jnp.where(
                 gain > precision + noise, 0, now.idle + (surprise < np.inf) + (surprise < 1e-3)
             ),
@@ -272,12 +275,12 @@ def _tune(
         temperature=jnp.asarray(_FIRST_TEMPERATURE, real),
         best=(start, unknown, found.report),
         gain=unknown,
-        calm=zero,
+        settled=jnp.bool_(False),
         idle=zero,
         number=zero,
     )
     end = loops.while_loop(
-        lambda now: (now.calm < 1) & (now.idle < 2 * _IDLE_ROUNDS) & (now.number < max_rounds),
+        lambda now: ~now.settled & (now.idle < 2 * _IDLE_ROUNDS) & (now.number < max_rounds),
         one_round,
         state,
     )

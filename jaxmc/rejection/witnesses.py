@@ -19,7 +19,7 @@ from jaxmc.distributions.problem import Problem, log_ratio, rounding
 from jaxmc.rejection.ascent import gradient_or_zero
 from jaxmc.rejection.search import Search
 
-_BULK_DEPTH = 20.0  # Further below the target's highest log-density, a point's pull is damped.
+_FARTHEST_MOVE = 20.0  # A peak is not followed to where the log-density is lower by more.
 _PENALTY = 4.0  # For each coordinate: above the slope that log M can have against a constraint.
 _LARGEST_LOG = 1e12  # Beyond this, gradients overflow float32.
 
@@ -86,31 +86,24 @@ class Model(NamedTuple):
     """A pool of witnesses, prepared at the current proposal.
 
     Attributes:
-        level: About the value of log M. Damping pulls values towards it.
         temperature: How much the maximum and the penalties are smoothed.
     """
 
     pool: Witnesses
     log_f: Array
     usable: Array
-    level: Array
     temperature: Array
 
     @staticmethod
-    def of(problem: Problem, pool: Witnesses, temperature: Array, level: Array) -> "Model":
+    def of(problem: Problem, pool: Witnesses, temperature: Array) -> "Model":
         """Leave out the points at which something is not finite now."""
         log_f, log_g = problem.log_densities(_within(problem, _points(problem, pool)))
         usable = jnp.isfinite(log_f) & (jnp.abs(log_f) + jnp.abs(log_g) < _LARGEST_LOG)
         log_f = jnp.where(usable, log_f, -np.inf)
-        in_bulk = jnp.where(
-            log_f > log_f.max() - _BULK_DEPTH, log_ratio(log_f, log_g), -np.inf
-        ).max()
-        return Model(
-            pool, log_f, usable, jnp.where(jnp.isfinite(level), level, in_bulk), temperature
-        )
+        return Model(pool, log_f, usable, temperature)
 
     def evaluate(self, problem: Problem) -> tuple[Array, Array]:
-        """The smooth objective, and the plain maximum, both less `level`."""
+        """The smooth objective, and the plain maximum."""
         still, points = frozen(problem), _points(problem, self.pool)
         count, log_f = self.pool.peaks.shape[0] * self.pool.peaks.shape[1], self.log_f
         if not problem.proposal._discrete:
@@ -121,7 +114,7 @@ class Model(NamedTuple):
             new_f, new_g = still.log_densities(jnp.stack([peaks, moved]))
             ratios = log_ratio(new_f, new_g)
             better = (ratios[1] >= ratios[0] - rounding(new_f, new_g)[0]) & (
-                new_f[1] > new_f[0] - _BULK_DEPTH
+                new_f[1] > new_f[0] - _FARTHEST_MOVE
             )
             points = points.at[:count].set(jnp.where(_column(better, problem), moved, peaks))
             log_f = log_f.at[:count].set(jnp.where(better, new_f[1], log_f[:count]))
@@ -132,9 +125,7 @@ class Model(NamedTuple):
             _within(problem, jnp.concatenate([points, *pairs.swapaxes(0, 1)]))
         )
         log_g, outer_g, inner_g = jnp.split(log_g, [len(points), len(points) + len(pairs)])
-        damping = jnp.maximum((self.log_f.max() - self.log_f) / _BULK_DEPTH, 1)
-        terms = jnp.where(self.usable, log_f, 0) - log_g - self.level
-        terms = jnp.where(self.usable, terms / jnp.where(self.usable, damping, 1), -np.inf)
+        terms = jnp.where(self.usable, jnp.where(self.usable, log_f, 0) - log_g, -np.inf)
 
         # How much faster the target grows between the pair than the proposal, relatively.
         outer_f, inner_f = still.target(pairs).T

@@ -73,6 +73,16 @@ def times_log(factor: Array, log_value: Array) -> Array:
     return factor * jnp.where((factor == 0) & jnp.isinf(log_value), 0, log_value)
 
 
+def log_of_ratio(x: Array, anchor: Array, difference: Array) -> Array:
+    """log(x / anchor), given x - anchor, with a small relative error also near the anchor."""
+    near = jnp.abs(difference) < 0.25 * anchor
+    close = jnp.log1p(jnp.where(near, difference, 0) / anchor)
+    # The quotient is the more precise, unless it leaves the range of the floats.
+    moderate = (x * 2.0**-60 < anchor) & (x > anchor * 2.0**-60)
+    far = jnp.log(x / jnp.where(moderate, anchor, 1)) - jnp.where(moderate, 0, jnp.log(anchor))
+    return jnp.where(near, close, far)
+
+
 def log_of_pair(p: Array, q: Array) -> Array:
     """log(p), given also q = 1 - p, from whichever is the more precise."""
     small = p <= q
