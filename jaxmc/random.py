@@ -32,6 +32,7 @@ from jaxmc.distributions import beta as _beta
 from jaxmc.distributions import closed_form, counts, location_scale, parameters
 from jaxmc.distributions import gamma as _gamma
 from jaxmc.distributions import normal as _normal
+from jaxmc.distributions.base import draw_in_chunks
 from jaxmc.distributions.categorical import Categorical
 from jaxmc.distributions.family import Family
 from jaxmc.distributions.gamma_variates import standard_gamma
@@ -95,7 +96,7 @@ def _compiled_draw(key: Array, law: Family, shape: Any, sharding: Any, dtype: An
     stream = Stream.from_key(key, shape)
     if law.event_shape:
         return with_result_sharding(lambda law: law._draw(stream), law, sharding)
-    x = draw_sharded(lambda law, stream: law._draw(stream), law, stream, sharding)
+    x = draw_sharded(draw_in_chunks, law, stream, sharding)
     if dtype is None or dtype == x.dtype:
         return x
     if dtype == np.bool_:
@@ -332,7 +333,8 @@ def _categories(
     def draw(weights: Array) -> Array:
         weights = weights.astype(arguments.working_dtype(weights.dtype))
         if replace and stream.size > _FEW_DRAWS * math.prod(batch):
-            return (Categorical(logits=weights) if in_logs else Categorical(weights))._draw(stream)
+            law = Categorical(logits=weights) if in_logs else Categorical(weights)
+            return draw_in_chunks(law, stream)
         logits = weights if in_logs else jnp.log(weights)
         top = jnp.max(logits, axis=-1, keepdims=True)
         lanes = stream if replace else dataclasses.replace(stream, shape=shape[len(leading) :])

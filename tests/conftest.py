@@ -1,5 +1,7 @@
 """Fixtures: a fixed key, both precisions, and eager and jitted calls."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -32,3 +34,14 @@ def release_programs():
     """A process can only map so many compiled programs."""
     yield
     jax.clear_caches()
+
+
+# Compiling takes nearly all the time, so the quick run has float64 only for these.
+QUICK_IN_FLOAT64 = re.compile(r"test_(core|transforms)\.py|\[float64-(Gamma|beta\(3,5\)-eager)\]")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "float64" in item.name and not QUICK_IN_FLOAT64.search(item.nodeid):
+            item.add_marker(pytest.mark.slow)

@@ -139,3 +139,4 @@ DISCRETE = {
 }
 
 ALL = CONTINUOUS | DISCRETE
+FORMULAS = [name for name, case in CONTINUOUS.items() if getattr(case.make, "_is_formula", False)]

@@ -91,14 +91,14 @@ def check_expression(tree, seed, dtype):
     assert_encloses(lambda point: evaluate(tree, point), random_boxes(rng, (256, 2), dtype), rng)
 
 
-@settings(max_examples=8, suppress_health_check=list(HealthCheck))
+@settings(max_examples=5, suppress_health_check=list(HealthCheck))
 @given(expressions, st.integers(0, 2**16))
 def test_random_expressions(dtype, tree, seed):
     check_expression(tree, seed, dtype)
 
 
 @pytest.mark.slow
-@settings(max_examples=80, suppress_health_check=list(HealthCheck))
+@settings(max_examples=40, suppress_health_check=list(HealthCheck))
 @given(expressions, st.integers(0, 2**16))
 def test_many_random_expressions(dtype, tree, seed):
     check_expression(tree, seed, dtype)

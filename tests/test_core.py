@@ -15,7 +15,7 @@ from jaxmc.core.elementary import log_positive, sin_pi
 from jaxmc.core.philox import philox
 from jaxmc.core.retry import Attempt, retry
 from jaxmc.core.stream import Stream
-from tests.families import CONTINUOUS
+from tests.families import CONTINUOUS, FORMULAS
 from tests.laws import assert_independent, assert_law, assert_mean
 from tests.problems import quick
 
@@ -109,9 +109,6 @@ def test_uniforms_are_never_0_or_1_and_resolve_both_tails(extreme_bits, dtype):
     assert 0 < p.min() == q.min() < 2.0**-60
     assert np.max(np.hypot(*variates.normal_pair(extreme_bits, dtype))) > stats.norm.isf(2.0**-53)
     assert variates.exponential(extreme_bits, dtype).max() > 53 * np.log(2)
-
-
-FORMULAS = [name for name, case in CONTINUOUS.items() if getattr(case.make, "_is_formula", False)]
 
 
 @pytest.mark.parametrize("name", quick([*FORMULAS, "Truncated"], *FORMULAS))

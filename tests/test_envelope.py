@@ -100,7 +100,7 @@ UNBOUNDED = {
 }
 
 
-@pytest.mark.parametrize("name", quick(BOUNDED, "flat", "indicator", "very far"))
+@pytest.mark.parametrize("name", quick(BOUNDED, "indicator", "very far"))
 def test_bounded(name, dtype):
     make, expected = BOUNDED[name]
     # A step at 0.7 is at the nearest float; SciPy's Poisson mass is good to 1e-10.
@@ -108,9 +108,7 @@ def test_bounded(name, dtype):
     assert_log_m(mc.find_envelope(*make()).log_m, expected, dtype, digits, size=32)
 
 
-@pytest.mark.parametrize(
-    "name", quick(UNBOUNDED, "Cauchy from normal", "slowly", "poles at both ends")
-)
+@pytest.mark.parametrize("name", quick(UNBOUNDED, "slowly", "pole inside"))
 def test_unbounded(name, dtype):
     envelope = mc.find_envelope(*UNBOUNDED[name](), throw=False)
     assert envelope.status == mc.Status.UNBOUNDED

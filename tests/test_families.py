@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from tests.families import ALL, CONTINUOUS, DISCRETE
+from tests.families import ALL, CONTINUOUS, DISCRETE, FORMULAS
 from tests.laws import assert_law
+from tests.problems import quick
 
 LEVELS = np.array([1e-9, 1e-5, 0.01, 0.2, 0.45, 0.7, 0.99, 1 - 2.0**-17])
 # Relative accuracy of a probability. The float64 figure is what SciPy itself can vouch for.
@@ -55,7 +56,7 @@ def test_draws_follow_the_law(name, dtype, key):
         assert_law(column, twin)
 
 
-@pytest.mark.parametrize("name", ALL)
+@pytest.mark.parametrize("name", quick(ALL, *FORMULAS, "Gamma", "Beta", "Poisson", "Categorical"))
 def test_density_tails_and_quantiles(name, dtype):
     case, tolerance = ALL[name], ACCURACY[dtype.name]
     law, twins = case.make(*case.columns(dtype)), case.twins(dtype)
@@ -90,7 +91,7 @@ def test_density_tails_and_quantiles(name, dtype):
     assert_between(smaller, np.where(u < 0.5, lower, upper), tolerance, 1e-15 + rounding)
 
 
-@pytest.mark.parametrize("name", ALL)
+@pytest.mark.parametrize("name", quick(ALL, *FORMULAS, "Gamma", "Mixture"))
 def test_moments(name, dtype):
     case = ALL[name]
     mean, variance = jax.jit(lambda law: (law.mean, law.variance))(case.make(*case.columns(dtype)))
@@ -105,7 +106,7 @@ def test_moments(name, dtype):
     np.testing.assert_allclose(variance, expected[:, 1], rtol=spread[dtype.name])
 
 
-@pytest.mark.parametrize("name", CONTINUOUS)
+@pytest.mark.parametrize("name", quick(CONTINUOUS, "Normal", "Weibull", "Gamma", "Truncated"))
 def test_a_draw_moves_as_its_quantile_does(name, dtype, key):
     """dx/dθ = -(dF/dθ) / f, with the right side from SciPy by central differences."""
     case = ALL[name]
@@ -172,7 +173,7 @@ def test_vmap_over_keys_and_parameters(name, dtype, key):
         assert_law(row, twin)
 
 
-@pytest.mark.parametrize("name", ALL)
+@pytest.mark.parametrize("name", quick(ALL, "Uniform", "Pareto", "Gamma", "Geometric"))
 def test_edges_and_invalid_elements(name, key):
     case = ALL[name]
     columns = case.columns(np.float32, slice(2))

@@ -42,6 +42,7 @@ def tabulate(number, low, high):
     return mc.from_density(lambda x: jax.lax.switch(number, densities, x), (low, high), throw=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SCIPY)
 def test_scipy_distribution(name, dtype):
     reference = SCIPY[name][0]

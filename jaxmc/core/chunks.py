@@ -14,8 +14,8 @@ from jaxmc.core.stream import Stream
 Carry = TypeVar("Carry")
 Variate = TypeVar("Variate", bound=Callable[[Stream, Any], Any])
 
-_CPU_CHUNK = 2**18  # Array elements.
-_ACCELERATOR_CHUNK = 2**24
+_CPU_CHUNK = 2**19  # Array elements.
+_ACCELERATOR_CHUNK = 2**25
 _WORTH_A_KERNEL = 256  # Lanes.
 _FOLDS = 16
 _THREADED, _SHARES = 2048, 64
@@ -117,17 +117,7 @@ def apart(stream: Stream, compute: Callable[[], Carry]) -> Carry:
     return loops.if_any((stream.key[0] | 1) > 0, compute)
 
 
-def look_up(
-    address: Callable[[Stream], Any], read: Callable[..., Array], stream: Stream, chunked: bool
-) -> Array:
-    """`read(*address(stream))`. Pass `chunked` only if all lanes read the same tables."""
-
-    def both(stream: Stream) -> Array:
-        bits = apart(stream, lambda: address(stream))
-        return apart(stream, lambda: read(*bits))  # A kernel that writes a slice has one thread.
-
-    if not chunked:
-        return both(stream)
-    return scan_chunks(lambda chunk, _: (both(chunk.stream), None), stream, chunk_elements(), None)[
-        0
-    ]
+def look_up(address: Callable[[Stream], Any], read: Callable[..., Array], stream: Stream) -> Array:
+    """`read(*address(stream))`, for a `read` that indexes tables."""
+    bits = apart(stream, lambda: address(stream))
+    return apart(stream, lambda: read(*bits))  # If fused with writing a chunk, it has one thread.

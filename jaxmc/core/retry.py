@@ -22,7 +22,6 @@ from jaxmc.core.compaction import list_true
 from jaxmc.core.stream import Stream, take_from, window_of
 
 _LARGE_BATCH = 4096  # Below this, a second loop costs more to compile and run than it saves.
-_CHUNKS_AT_ONCE = 2  # Larger than the usual chunk, to keep the blocks of stragglers worth a kernel.
 _BLOCKS_PER_CHUNK = 64
 _SMALLEST_BLOCK = 256
 _LISTING_SHARE = 0.36  # The share of pending lanes below which listing them pays.
@@ -91,7 +90,7 @@ def retry_and_finish(
         values, tally = finish(chunk, outcomes, tally)
         return values, (limit, tally)
 
-    lanes = max(_CHUNKS_AT_ONCE * chunk_elements() // attempt.width, _LARGE_BATCH)
+    lanes = max(chunk_elements() // attempt.width, _LARGE_BATCH)
     start = (jnp.asarray(max_trials, jnp.int32), tally)
     values, (_, tally) = scan_chunks(one_chunk, stream, lanes, start)
     return values, tally

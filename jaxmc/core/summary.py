@@ -21,7 +21,7 @@ class Summary(NamedTuple):
     Attributes:
         size: How many there are. It is doubled, since float32 stops counting at 2^24.
         norm: The root of the sum of squared deviations, which overflows only if they do.
-        peak: The largest deviation within any one batch.
+        peak: About the largest deviation within any one batch.
     """
 
     size: Doubled
@@ -42,15 +42,16 @@ class Summary(NamedTuple):
             return jnp.where(jax.lax.broadcasted_iota(jnp.int32, x.shape, 0) < first, x, 0)
 
         share = 1 / jnp.maximum(count, 1)
-        rough = frozen(jnp.sum(only_used(values * share), axis=0))
+        # Deviations are taken from the mean of the first part, which costs 6 bits at worst.
+        head = max(len(values) // 64, 1024)
+        rough = frozen(jnp.sum(only_used(values[:head] / jnp.clip(count, 1, head)), axis=0))
         centre = jnp.where(jnp.isfinite(rough), rough, 0)
         deviations = only_used(values - centre)
         peak = frozen(jnp.max(jnp.abs(deviations), axis=0))
         unit = jnp.where((peak > 0) & (peak < np.inf), peak, 1)
-        # A second pass corrects the rounding of the first.
         shift = jnp.sum(deviations / unit, axis=0) * share
         squares = jnp.sum((deviations / unit) ** 2, axis=0) - count * shift**2
-        mean = _finite_or(doubled.two_sum(centre, shift * unit), rough)
+        mean = _finite_or(doubled.two_sum(centre, shift * unit), centre + shift * unit)
         return Summary(doubled.exact(count), mean, unit * _root(squares), peak)
 
     def merge(self, other: "Summary") -> "Summary":

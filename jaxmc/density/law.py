@@ -89,7 +89,6 @@ class Tabulated(Family):
             lambda stream: alias_address(stream, self._real),
             functools.partial(frozen(self)._each, read),
             stream,
-            chunked=not self.batch_shape,
         )
         return self.as_draws(x)
 

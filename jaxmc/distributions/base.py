@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 
 from jaxmc.core import arguments
 from jaxmc.core.arguments import Shape, ShapeLike, Support
+from jaxmc.core.chunks import chunk_elements, scan_chunks
 from jaxmc.core.stream import Stream
 from jaxmc.special.series import log_or_minus_inf
 
@@ -240,9 +241,18 @@ class Distribution(metaclass=_Sealing):
 
 def draw(distribution: Distribution, stream: Stream) -> Array:
     """One draw of the whole batch for each lane."""
-    draws = distribution._draw(stream.expand(distribution.batch_shape))
+    draws = draw_in_chunks(distribution, stream.expand(distribution.batch_shape))
     chex.assert_shape(draws, stream.shape + distribution.batch_shape + distribution.event_shape)
     return draws
+
+
+def draw_in_chunks(law: Distribution, stream: Stream) -> Array:
+    """`_draw`. A long run from one scalar law goes by chunks, so only the result is large."""
+    if law._is_formula or law.batch_shape or law.event_shape or stream.size <= chunk_elements():
+        return law._draw(stream)
+    return scan_chunks(
+        lambda chunk, _: (law._draw(chunk.stream), None), stream, chunk_elements(), None
+    )[0]
 
 
 def draw_by_keys(

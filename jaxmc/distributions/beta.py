@@ -150,9 +150,9 @@ def _log_peak(df: Array) -> Array:
 
 def _log1p_ratio(df: Array, z: Array) -> Array:
     """log(1 + z^2 / df)."""
-    huge = jnp.abs(z) > jnp.finfo(z.dtype).max ** 0.75
-    far = log1p_square(z) - jnp.log(df)
-    return jnp.where(huge, far, log1p_square(jnp.where(huge, 0, z) / jnp.sqrt(df)))
+    huge = float(jnp.finfo(z.dtype).max) ** 0.75
+    near = log1p_square(jnp.clip(z, -2 * huge, 2 * huge) / jnp.sqrt(df))
+    return jnp.where(jnp.abs(z) > huge, log1p_square(z) - jnp.log(df), near)
 
 
 @elementwise

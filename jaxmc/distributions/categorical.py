@@ -126,7 +126,7 @@ class Categorical(Family):
             cell, coin = (bits[0].real.astype(jnp.int32), bits[0].imag) if paired else bits
             return jnp.where(coin < self._pick(keep, cell), cell, self._pick(alias, cell))
 
-        index = look_up(address, read, stream, chunked=not self.batch_shape)
+        index = look_up(address, read, stream)
         return index if self.values is None else self._pick(self.values, index)
 
     def _in_order(self) -> tuple[Array, Array]:

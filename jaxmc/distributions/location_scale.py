@@ -76,9 +76,9 @@ def symmetric_tails(z: Array, log_outer: Array) -> tuple[Array, Array]:
 
 def log1p_square(z: Array) -> Array:
     """log(1 + z^2), also where z^2 overflows."""
-    huge = jnp.abs(z) > jnp.finfo(z.dtype).max ** 0.45
-    far = 2 * jnp.log(jnp.abs(jnp.where(huge, z, 1)))
-    return jnp.where(huge, far, jnp.log1p(jnp.where(huge, 0, z) ** 2))
+    size, huge = jnp.abs(z), float(jnp.finfo(z.dtype).max) ** 0.45
+    near = jnp.log1p(jnp.clip(z, -2 * huge, 2 * huge) ** 2)
+    return jnp.where(size > huge, 2 * jnp.log(jnp.maximum(size, 1)), near)
 
 
 class Cauchy(LocationScale):

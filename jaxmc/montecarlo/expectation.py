@@ -166,7 +166,7 @@ def _plan(method: str, n: int, width: int) -> Plan:
         columns = next((count for count in _REPLICATES if n % count == 0), min(_REPLICATES[0], n))
         arguments.as_count(n // columns, "n for each replicate", maximum=arguments.MAX_ELEMENTS)
     rows = arguments.as_count(n, "n", minimum=columns) // columns
-    draws = min(chunk_elements() // width, max(n // _LEAST_CHUNKS, _SMALLEST_CHUNK))
+    draws = min(chunk_elements() // 2 // width, max(n // _LEAST_CHUNKS, _SMALLEST_CHUNK))
     chunks = -(-rows // max(draws // columns, 2))
     # Even a few draws get a chunk that is large enough for a pilot; the rest are not counted.
     return Plan(

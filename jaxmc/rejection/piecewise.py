@@ -99,7 +99,7 @@ class Piecewise(Family):
         return x, take_from(self._log_heights, box)
 
     def _draw(self, stream: Stream) -> Array:
-        x = look_up(self._address, lambda *bits: self._read(*bits)[0], stream, chunked=True)
+        x = look_up(self._address, lambda *bits: self._read(*bits)[0], stream)
         return self._unless_invalid(self._consistent(), x)
 
     def _draw_with_density(self, stream: Stream) -> tuple[Array, Array | None]:

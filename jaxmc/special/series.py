@@ -75,12 +75,13 @@ def times_log(factor: Array, log_value: Array) -> Array:
 
 def log_of_ratio(x: Array, anchor: Array, difference: Array) -> Array:
     """log(x / anchor), given x - anchor, with a small relative error also near the anchor."""
-    near = jnp.abs(difference) < 0.25 * anchor
-    close = jnp.log1p(jnp.where(near, difference, 0) / anchor)
-    # The quotient is the more precise, unless it leaves the range of the floats.
-    moderate = (x * 2.0**-60 < anchor) & (x > anchor * 2.0**-60)
-    far = jnp.log(x / jnp.where(moderate, anchor, 1)) - jnp.where(moderate, 0, jnp.log(anchor))
-    return jnp.where(near, close, far)
+    # Each branch is clipped, not masked, so that interval bounds stay tight where two meet.
+    relative, quotient = difference / anchor, x / anchor
+    close = jnp.log1p(jnp.clip(relative, -0.5, 0.5))
+    plain = jnp.log(jnp.clip(quotient, 2.0**-62, 2.0**62))
+    moderate = (quotient > 2.0**-60) & (quotient < 2.0**60)
+    far = jnp.where(moderate, plain, jnp.log(x) - jnp.log(anchor))
+    return jnp.where(jnp.abs(relative) < 0.25, close, far)
 
 
 def log_of_pair(p: Array, q: Array) -> Array:
