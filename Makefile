@@ -22,7 +22,7 @@ lint: $(VENV)/.test $(VENV)/.lint
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
 
-bench: $(VENV)/.bench
+bench: $(VENV)/.bench $(VENV)/peers
 	$(RUN) -m benchmarks $(ARGS)
 
 docs: $(VENV)/.plot
@@ -33,6 +33,12 @@ examples: $(VENV)/.test
 
 $(RUN):
 	$(PYTHON) -m venv $(VENV)
+
+# Peers that do not install everywhere. The benchmark runs without them.
+$(VENV)/peers: | $(RUN)
+	-$(RUN) -m pip install --quiet tfp-nightly
+	-$(RUN) -m pip install --quiet mkl_random
+	touch $@
 
 # One stamp for each extra.
 $(VENV)/.%: pyproject.toml | $(RUN)

@@ -6,6 +6,7 @@ import math
 import os
 import subprocess
 import sys
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -190,6 +191,7 @@ def main():
     parser.add_argument("--only", nargs="+", default=[""], help="words that pick rows of `peers`")
     parser.add_argument("--first-call", choices=FIRST_CALLS, help=argparse.SUPPRESS)
     options = parser.parse_args()
+    warnings.filterwarnings("ignore", "Explicitly requested dtype")  # From inside TFP.
     if options.first_call:
         key = jax.random.key(0)
         print(seconds(lambda: FIRST_CALLS[options.first_call](key)))

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 ROUNDS = 9
-SECONDS_EACH = 4.0  # A slow contestant sits out the later rounds, once it has run three times.
+SECONDS_EACH = 2.0  # A slow contestant sits out the later rounds, once it has run three times.
 
 
 def seconds(call):
@@ -46,12 +46,10 @@ def heading(title, *columns):
 
 
 def line(*cells):
-    text = (
-        f"{cell:.3g}"
-        if isinstance(cell, float) and cell < 1000
-        else f"{cell:,.0f}"
-        if isinstance(cell, float)
-        else str(cell)
-        for cell in cells
-    )
-    print("| " + " | ".join(text) + " |", flush=True)
+    print("| " + " | ".join(map(text, cells)) + " |", flush=True)
+
+
+def text(cell):
+    if not isinstance(cell, float):
+        return str(cell)
+    return f"{cell:.3g}" if cell < 1000 else f"{cell:,.0f}"

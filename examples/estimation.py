@@ -88,6 +88,6 @@ for method in ("iid", "sobol"):
         jaxmc.plot.running(running, truth=math.pi, ax=left).set_title(
             "π from the disc in the square"
         )
-right.set(title="Standard error", xlabel="number of draws")
+right.set(title="Standard error", xlabel="number of draws", xlim=(30, None))
 right.legend()
 save("estimation")

@@ -185,8 +185,8 @@ def test_common_densities_are_bounded_tightly(name):
     boxes = random_boxes(rng, (256,), np.float32)
     point = 3.0 if name == "Pareto" else 0.75
     boxes.low[0], boxes.high[0] = point, point + 1e-4
-    _, tight = assert_encloses(DENSITIES[name], boxes, rng)
-    assert tight.high[0] - tight.low[0] < 0.01
+    values, tight = assert_encloses(DENSITIES[name], boxes, rng)
+    assert tight.high[0] - tight.low[0] < np.ptp(values[:, 0]) + 0.005
 
 
 def test_a_wrong_derivative_rule_cannot_mislead_the_bound():

@@ -201,47 +201,40 @@ def _inspect(
     low, high, top = cells.parts.low, cells.parts.high, cells.upper[heaviest]
     centres, first, last = 0.5 * low + 0.5 * high, domain.low.ravel(), domain.high.ravel()
     bulk = (log_masses > np.log(1e-5))[:, None]
-    start, stop = (
-        jnp.min(low, 0, where=bulk, initial=np.inf),
-        jnp.max(high, 0, where=bulk, initial=-np.inf),
-    )
+    start = jnp.min(low, 0, where=bulk, initial=np.inf)
+    stop = jnp.max(high, 0, where=bulk, initial=-np.inf)
     along = start + (stop - start) * np.linspace(-0.25, 1.25, _PROBES, dtype=low.dtype)[:, None]
     lines = jnp.where(jnp.eye(first.size, dtype=bool)[:, None], along, centres[heaviest])
     probes = jnp.concatenate([centres[heaviest][None], lines.reshape(-1, first.size)])
     probes = jnp.where((probes > first) & (probes < last), probes, centres[heaviest])
     values = target(probes.reshape(-1, *target.shape))
-
-    # A box at an edge stands for about as much again beyond an infinite side. At a finite side
-    # it matters only if it is as narrow as floats allow, which shows a pole.
-    endless = ((low == first) & jnp.isinf(target.low.ravel())) | (
-        (high == last) & jnp.isinf(target.high.ravel())
-    )
-    pinched = ((low == first) | (high == last)) & (floats.step(low, 2) >= high)
-    steep = cells.upper - cells.lower > 0.1
-    lost = jnp.where(
-        jnp.any(endless, -1),
-        cells.middle
-        + _log_volume(cells.parts)
-        - (top + _log_volume(cells.parts)[heaviest])
-        + log_masses[heaviest]
-        - np.log(_LOST_BEYOND_REACH),
-        -np.inf,
-    )
-    lost = jnp.fmax(
-        lost, jnp.where(jnp.any(pinched, -1) & steep, log_masses - np.log(_LOST_AT_POLE), -np.inf)
-    )
-    flawed = jnp.isnan(values)
+    flawed, lost = jnp.isnan(values), _log_lost(target, domain, cells, log_masses)
     status = first_failure(
         (~jnp.all(target.low < target.high), Status.INVALID_ARGUMENT),
         (jnp.any(flawed) | (top == -np.inf), Status.INVALID_DENSITY),
         (~jnp.isfinite(top) | (jnp.max(cells.middle) == -np.inf), Status.NOT_CONVERGED),
         (jnp.max(lost) > 0, Status.UNBOUNDED),
     )
-    x = jnp.where(
-        status == Status.UNBOUNDED.value, centres[jnp.argmax(lost)], probes[jnp.argmax(flawed)]
+    unbounded, flaw = status == Status.UNBOUNDED.value, jnp.argmax(flawed)
+    x = jnp.where(unbounded, centres[jnp.argmax(lost)], probes[flaw])
+    return Report(status, {"x": x.reshape(target.shape), "log_f": values[flaw], "log_g": 0 * x[0]})
+
+
+def _log_lost(target: Target, domain: Interval, cells: _Cells, log_masses: Array) -> Array:
+    """For each box at an edge, the mass that seems to lie beyond it, over the most allowed."""
+    low, high = cells.parts.low, cells.parts.high
+    first, last = domain.low.ravel(), domain.high.ravel()
+    margins = jnp.maximum(
+        jnp.where(low == first, first - target.low.ravel(), 0),
+        jnp.where(high == last, target.high.ravel() - last, 0),
     )
-    facts = {"x": x.reshape(target.shape), "log_f": values[jnp.argmax(flawed)], "log_g": 0 * x[0]}
-    return Report(status, facts)
+    # Beyond an infinite side, allow as much again as the middle of the box shows.
+    beyond = log_masses + (cells.middle - cells.upper) - np.log(_LOST_BEYOND_REACH)
+    # Between a finite end and the first float, mass matters only if the density is steep there.
+    sliver = log_masses + jnp.max(jnp.log(margins) - jnp.log(high - low), axis=-1)
+    sliver = jnp.where(cells.upper - cells.lower > 0.1, sliver - np.log(_LOST_AT_POLE), -np.inf)
+    lost = jnp.where(jnp.any(margins == np.inf, axis=-1), beyond, sliver)
+    return jnp.where(jnp.isnan(lost), -np.inf, lost)
 
 
 def _explain(status: Status, facts: dict[str, Any]) -> str:
