@@ -147,7 +147,7 @@ def proofs(_):
     problems = {
         "exp(-x^4) from a normal": (lambda x, a: -a * x**4, jaxmc.Normal(), 1.0),
         "A needle from a Cauchy": (needle, jaxmc.Cauchy(), 3.7),
-        "exp(-|x|^4) from a normal, 3-D": (
+        "exp(-‖x‖^4) from a normal, 3-D": (
             lambda x, a: -a * (x @ x) ** 2,
             jaxmc.Normal(np.zeros(3)),
             1.0,

@@ -63,8 +63,7 @@ def build_table(
     start: Any = (*blank, none, jnp.int32(0), jnp.bool_(True))
     rays, mesh, found, _, _ = loops.while_loop(lambda state: state[-1], next_attempt, start)
 
-    ray, near, far = mesh.panels
-    order = jnp.lexsort((rays_of(rays, mesh.panels).direction * floats.middle(near, far), ray))
+    order = _order_of_x(rays, mesh.panels)
     mesh = jax.tree.map(lambda x: x[order] if x.ndim else x, mesh)
     sampled, checked = sample(target, rays, mesh.panels), audit(mesh, rays, tolerance)
     masses = masses_of(rays, mesh.panels, sampled)
@@ -80,9 +79,23 @@ def build_table(
         safe=safe,
         has_jump=jnp.any(at_found) | _has_jump(mesh.panels, sampled, checked, tolerance),
         has_pole=jnp.any(at_found & (rays.exponents[0] < 0.95)),
-        has_gap=jnp.any(parted & (far[order] - near[order] > 1e-6 * _width(checked))),
+        has_gap=jnp.any(parted & (mesh.panels.far - mesh.panels.near > 1e-6 * _width(checked))),
     )
     return table, *_judge(target, rays, mesh, sampled, checked, tolerance)
+
+
+def _order_of_x(rays: Rays, panels: Panels) -> Array:
+    """The slots from left to right, and then the free ones."""
+    place = floats.to_rank(rays_of(rays, panels).direction * floats.middle(panels.near, panels.far))
+    slots, count = place.size, rays.anchor.size
+    if (count + 1) * slots**2 >= 2**31:
+        return jnp.lexsort((place, panels.ray))
+    # XLA sorts plain integers several times faster than pairs, so pack the keys and the slot.
+    rank = jnp.searchsorted(jnp.sort(place, stable=False), place).astype(jnp.int32)
+    key = (jnp.minimum(panels.ray, count) * slots + rank) * slots + jnp.arange(
+        slots, dtype=jnp.int32
+    )
+    return jnp.sort(key, stable=False) % slots
 
 
 def _width(checked: Audit) -> Array:

@@ -8,9 +8,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc.core import floats, loops
+from jaxmc.core.stream import take_from
 from jaxmc.core.target import Target
 from jaxmc.density import hidden
-from jaxmc.density.panels import UNUSED, Panels, fit_inverse, integral_error, rays_of, sample
+from jaxmc.density.panels import UNUSED, Panels, fit_inverse, integral_error, sample
 from jaxmc.density.rays import Rays
 from jaxmc.special.series import by_precision
 
@@ -62,8 +63,8 @@ def audit(mesh: Mesh, rays: Rays, tolerance: Array) -> Audit:
     log_total = jax.nn.logsumexp(jnp.maximum(mesh.log_mass, mesh.hidden))
     scale = jnp.where(jnp.isfinite(log_total), log_total, 0)
     mass = jnp.exp(mesh.log_mass - scale)
-    own = rays_of(rays, mesh.panels)
-    x = own.anchor + own.direction * mesh.panels.near
+    anchor, direction = (take_from(part, mesh.panels.ray) for part in (rays.anchor, rays.direction))
+    x = anchor + direction * mesh.panels.near
     first = jnp.min(x, where=mass > _BULK, initial=np.inf)
     last = jnp.max(x, where=mass > _BULK, initial=-np.inf)
     least_tail = jnp.maximum(mass, jnp.where((x > first) & (x < last), _BULK, rarest))

@@ -81,7 +81,10 @@ def apply(matrix: np.ndarray, values: Array) -> Array:
 
 def rays_of(rays: Rays, panels: Panels) -> Rays:
     """The ray of each panel."""
-    return jax.tree.map(lambda x: x.at[..., panels.ray].get(mode="clip"), rays)
+    # A masked sum, because XLA would fuse a gather into the work on the nodes and not vectorise it.
+    count = rays.anchor.size
+    own = jnp.minimum(panels.ray, count - 1) == jnp.arange(count)[:, None]
+    return jax.tree.map(lambda x: jnp.sum(jnp.where(own, x[..., None], 0), axis=-2), rays)
 
 
 def sample(target: Target, rays: Rays, panels: Panels, safe: Array | None = None) -> Sampled:
@@ -89,7 +92,7 @@ def sample(target: Target, rays: Rays, panels: Panels, safe: Array | None = None
     rule, rays, span = rule_for(target.real), rays_of(rays, panels), panels.span
     still, along = frozen(rays), rule.nodes[:, None] * span
     offset = panels.near * jnp.expm1(along)
-    wanted = (panels.near + offset).at[-1].set(panels.far)
+    wanted = jnp.where(rule.nodes[:, None] == 1, panels.far, panels.near + offset)
     x, distance = still.locate(jnp.clip(wanted, *still.limits))
     raw, slope = with_slope(frozen(target).unconfined, x)
 
