@@ -124,7 +124,7 @@ def test_a_huge_constant_changes_nothing(shift, key):
 
 def test_support_overrides_the_function(key):
     draws = mc.rejection_sample(
-        key, lambda x: jnp.log(x) - x, mc.Cauchy(), N, support=(0, np.inf), log_m=1.2
+        key, lambda x: jnp.log(x) - x, mc.Cauchy(), N, support=(0, np.inf), log_m=1.6
     )
     assert_law(draws.samples, stats.gamma(2))
 

@@ -29,7 +29,8 @@ class Status(enum.IntEnum):
         INVALID_ARGUMENT: A traced argument is invalid: a parameter of the proposal, `log_m`,
             or a support that is empty or that the proposal does not cover.
 
-    >>> jaxmc.find_envelope(jaxmc.Cauchy(), jaxmc.Normal(), throw=False).status == Status.UNBOUNDED
+    >>> envelope = jaxmc.find_envelope(jaxmc.Cauchy(), jaxmc.Normal(), throw=False)
+    >>> envelope.status == jaxmc.Status.UNBOUNDED
     Array(True, dtype=bool)
     """
 

@@ -171,7 +171,7 @@ def from_density(
 
     >>> law = jaxmc.from_density(lambda x: -x**4)
     >>> print(f"{jnp.exp(law.log_normalizer):.4f} {law.quantile(0.9):.4f}")
-    1.8128 0.7803
+    1.8128 0.7763
     """
     target = target_alone(log_density, support)
     if target.shape:
