@@ -104,7 +104,7 @@ MOMENTS = {
 }
 
 
-@pytest.mark.parametrize("name", quick(MOMENTS, "Dirichlet", "MultivariateNormal"))
+@pytest.mark.parametrize("name", quick(MOMENTS, "MultivariateNormal"))
 def test_gradients_of_moments(name, key):
     make, value, statistic, expected = MOMENTS[name]
     values = lambda t: statistic(make(t).sample(key, N))

@@ -108,7 +108,7 @@ def test_bounded(name, dtype):
     assert_log_m(mc.find_envelope(*make()).log_m, expected, dtype, digits, size=32)
 
 
-@pytest.mark.parametrize("name", quick(UNBOUNDED, "slowly", "pole inside"))
+@pytest.mark.parametrize("name", quick(UNBOUNDED, "pole inside"))
 def test_unbounded(name, dtype):
     envelope = mc.find_envelope(*UNBOUNDED[name](), throw=False)
     assert envelope.status == mc.Status.UNBOUNDED

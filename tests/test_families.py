@@ -56,7 +56,7 @@ def test_draws_follow_the_law(name, dtype, key):
         assert_law(column, twin)
 
 
-@pytest.mark.parametrize("name", quick(ALL, *FORMULAS, "Gamma", "Beta", "Poisson", "Categorical"))
+@pytest.mark.parametrize("name", quick(ALL, *FORMULAS, "Gamma", "Poisson", "Categorical"))
 def test_density_tails_and_quantiles(name, dtype):
     case, tolerance = ALL[name], ACCURACY[dtype.name]
     law, twins = case.make(*case.columns(dtype)), case.twins(dtype)
@@ -106,7 +106,7 @@ def test_moments(name, dtype):
     np.testing.assert_allclose(variance, expected[:, 1], rtol=spread[dtype.name])
 
 
-@pytest.mark.parametrize("name", quick(CONTINUOUS, "Normal", "Weibull", "Gamma", "Truncated"))
+@pytest.mark.parametrize("name", quick(CONTINUOUS, "Normal", "Weibull", "Gamma"))
 def test_a_draw_moves_as_its_quantile_does(name, dtype, key):
     """dx/dθ = -(dF/dθ) / f, with the right side from SciPy by central differences."""
     case = ALL[name]

@@ -32,7 +32,7 @@ def test_the_support_is_known_and_enforced(name):
     assert mc.as_distribution(library.Dirichlet(jnp.ones(3))).event_shape == (3,)
 
 
-@pytest.mark.parametrize("name", quick(LIBRARIES, "numpyro"))
+@pytest.mark.parametrize("name", quick(LIBRARIES))
 def test_as_target_and_proposal(name, key):
     library = LIBRARIES[name]
     draw = jax.jit(

@@ -210,7 +210,7 @@ FAILURES = {
 }
 
 
-@pytest.mark.parametrize("name", quick(FAILURES, "NaN"))
+@pytest.mark.parametrize("name", quick(FAILURES))
 def test_refusals(name, key):
     log_density, support, status, message = FAILURES[name]
     with pytest.raises(mc.SamplingError, match=message):

@@ -35,6 +35,7 @@ def test_half_precision_reaches_the_tails(half, key):
     assert 0 < u.min() <= u.max() < 1
 
 
+@pytest.mark.slow
 def test_far_truncation(key):
     law = mc.Truncated(
         mc.Normal(),

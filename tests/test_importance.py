@@ -54,6 +54,7 @@ def test_a_rare_event(key):
     assert float(result.std_error / result.value) == approx(0.0083, rel=0.03)
 
 
+@pytest.mark.slow
 def test_plain_is_unbiased_and_self_normalised_nearly(key):
     def both(key, n):
         weighted = weigh(key, n)

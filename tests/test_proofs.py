@@ -36,7 +36,7 @@ def assert_needle_mass(samples, place):
     assert_share(np.sum(np.abs(samples - place) < 1e-3), samples.size, 0.01 + bulk)
 
 
-@pytest.mark.parametrize("name", quick(PROBLEMS, "beta(3,5)"))
+@pytest.mark.parametrize("name", quick(PROBLEMS))
 def test_worked_problem(name, dtype):
     problem = PROBLEMS[name]
     assert_proven(mc.find_envelope(*problem.make(), prove=True), problem.log_m, problem.digits)

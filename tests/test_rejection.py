@@ -24,7 +24,7 @@ def assert_log_m(log_m, expected, dtype, digits=0.0, size=1.0):
 
 
 @pytest.mark.parametrize("mode", quick(["eager", "jit"], "eager"))
-@pytest.mark.parametrize("name", quick(PROBLEMS, "beta(3,5)", "two normals", "binomial", "maize"))
+@pytest.mark.parametrize("name", quick(PROBLEMS, "beta(3,5)", "maize"))
 def test_worked_problem(name, mode, dtype, key):
     problem = PROBLEMS[name]
 
@@ -71,7 +71,7 @@ def test_a_signed_half_normal_is_normal(key):
 
 
 @pytest.mark.parametrize("mode", quick(["eager", "jit"], "eager"))
-@pytest.mark.parametrize("d", quick([2, 10, 50], 10))
+@pytest.mark.parametrize("d", quick([2, 10, 50]))
 def test_normal_vectors(d, mode, dtype, key):
     sigma = {2: 2.0, 10: 1.25, 50: 1.0625}[d]
 
@@ -116,7 +116,7 @@ def test_vmap_over_keys_and_parameters(key):
     assert draws.samples[1, 5] == draw(keys[1, 5], powers[1]).samples
 
 
-@pytest.mark.parametrize("shift", quick([-1000.0, 1000.0], 1000.0))
+@pytest.mark.parametrize("shift", quick([-1000.0, 1000.0]))
 def test_a_huge_constant_changes_nothing(shift, key):
     draws = mc.rejection_sample(key, lambda x: beta_3_5(x) + shift, mc.Uniform(), N)
     assert_law(draws.samples, stats.beta(3, 5))
@@ -146,6 +146,7 @@ def test_listed_values_and_integer_vectors(key):
     assert_law(draws.samples[:, 1], stats.poisson(5))
 
 
+@pytest.mark.slow
 def test_half_precision_is_computed_in_float32(key):
     proposal = mc.Uniform(jnp.bfloat16(0), jnp.bfloat16(1))
     draws = mc.rejection_sample(key, beta_3_5, proposal, N, log_m=LOG_BOX)
