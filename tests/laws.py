@@ -4,6 +4,8 @@ Each call raises a false alarm with probability at most ALPHA, so a thousand of 
 together 999 times in 1,000, whatever the keys.
 """
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -38,7 +40,8 @@ def assert_share(count, n, probability):
 def cut_points(reference, n, dtype):
     """Points that cut a law into 64 equal bins, and further by powers of 2 into both tails."""
     tails = 2.0 ** -np.arange(7, np.log2(n) + 4)
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # A cut need not be an accurate quantile.
         cuts = [reference.ppf(tails), reference.ppf(np.arange(1, 64) / 64), reference.isf(tails)]
         cuts = np.concatenate(cuts)
         cuts = np.unique(cuts[np.isfinite(cuts)].astype(dtype))

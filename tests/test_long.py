@@ -15,6 +15,8 @@ from tests.problems import QUARTIC, beta_3_5
 
 pytestmark = pytest.mark.long
 
+# SciPy's own Poisson is wrong in the upper tail at this rate. This binomial is within 1e-7 of it.
+HUGE_POISSON = stats.binom(10**15, 1e-7)
 BATCHES, BATCH = 25, 4_000_000
 
 
@@ -38,7 +40,7 @@ SAMPLERS = {
     "Beta, poles": lambda: of_row("Beta", 2),
     "Truncated, far": lambda: of_row("Truncated", 2),
     "Poisson, rejection": lambda: of_row("Poisson", 4),
-    "Poisson, huge": lambda: (lambda key: mc.Poisson(1e8).sample(key, BATCH), stats.poisson(1e8)),
+    "Poisson, huge": lambda: (lambda key: mc.Poisson(1e8).sample(key, BATCH), HUGE_POISSON),
     "Binomial, rejection": lambda: of_row("Binomial", 3),
     "Binomial, huge": lambda: of_row("Binomial", -1),
     "Geometric, long": lambda: of_row("Geometric", -1),

@@ -36,9 +36,11 @@ def test_worked_problem(name, mode, dtype, key):
     assert_log_m(envelope.log_m, problem.log_m, dtype, problem.digits, size=8)
     assert not envelope.proven
     if problem.argmax is not None:
-        assert float(envelope.argmax) == approx(problem.argmax, abs=2e-5)
+        # The sine rounds to 1 over the last sqrt(eps) before its end, so all of that is its peak.
+        plateau = math.sqrt(np.finfo(dtype).eps) if name == "sine" else 0
+        assert float(envelope.argmax) == approx(problem.argmax, abs=2e-5 + plateau)
     assert draws.status == mc.Status.OK
-    assert draws.log_m == approx(envelope.log_m)
+    assert_log_m(draws.log_m, problem.log_m, dtype, problem.digits, size=8)
     assert_law(draws.samples, problem.law)
     rate = math.exp(problem.log_normalizer - problem.log_m)
     assert_law(draws.trials, stats.geom(rate))
