@@ -231,8 +231,14 @@ def _log_lost(target: Target, domain: Interval, cells: _Cells, log_masses: Array
     # Beyond an infinite side, allow as much again as the middle of the box shows.
     beyond = log_masses + (cells.middle - cells.upper) - np.log(_LOST_BEYOND_REACH)
     # Between a finite end and the first float, mass matters only if the density is steep there.
-    sliver = log_masses + jnp.max(jnp.log(margins) - jnp.log(high - low), axis=-1)
-    sliver = jnp.where(cells.upper - cells.lower > 0.1, sliver - np.log(_LOST_AT_POLE), -np.inf)
+    # At zero the sliver is as narrow as floats get, so any mass in it shows a pole.
+    tiny, heaviest = jnp.finfo(low.dtype).tiny, jnp.argmax(log_masses)
+    widths = jnp.log(jnp.maximum(high - low, tiny))
+    masses = cells.upper + jnp.sum(widths, axis=-1)
+    masses += log_masses[heaviest] - masses[heaviest]
+    counts = (cells.upper - cells.lower > 0.1)[:, None] | (margins <= tiny)
+    sliver = masses + jnp.max(jnp.where(counts, jnp.log(margins) - widths, -np.inf), axis=-1)
+    sliver -= np.log(_LOST_AT_POLE)
     lost = jnp.where(jnp.any(margins == np.inf, axis=-1), beyond, sliver)
     return jnp.where(jnp.isnan(lost), -np.inf, lost)
 
