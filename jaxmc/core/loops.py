@@ -66,6 +66,16 @@ def if_any(needed: Array, compute: Callable[[], State]) -> State:
     )
 
 
+def choose(test: Array, if_true: Any, if_false: Any) -> Any:
+    """`jnp.where` over two matching pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(test, a, b), if_true, if_false)
+
+
+def either(test: Array, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+    """`choose`, without computing a side that no element needs."""
+    return choose(test, if_any(test, if_true), if_any(~test, if_false))
+
+
 def update_if(needed: Array, update: Callable[[State], State], state: State) -> State:
     """`update(state)` if any element is `needed`. Unlike `cond`, it works in place."""
     start = (jnp.any(needed), state)

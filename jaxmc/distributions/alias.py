@@ -16,7 +16,6 @@ from jax import Array, lax
 from jaxmc.core import doubled, loops, variates
 from jaxmc.core.doubled import Doubled
 from jaxmc.core.stream import Stream, take_from
-from jaxmc.special.tail import choose
 
 
 def build_alias_table(weights: Array) -> tuple[Array, Array]:
@@ -30,8 +29,8 @@ def build_alias_table(weights: Array) -> tuple[Array, Array]:
     deficit = Doubled(-excess.high, -excess.low)
     amounts = jax.tree.map(
         lambda *pair: jnp.stack(pair),
-        choose(heavy, excess, nothing),
-        choose(heavy, nothing, deficit),
+        loops.choose(heavy, excess, nothing),
+        loops.choose(heavy, nothing, deficit),
     )
     sums = jax.vmap(doubled.cumsum)(amounts)
     given, needed = _at(sums, 0), _at(sums, 1)

@@ -11,13 +11,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.core import doubled, variates
+from jaxmc.core import doubled, loops, variates
 from jaxmc.core.elementary import log_positive
 from jaxmc.core.retry import Attempt, retry
 from jaxmc.core.stream import Stream
 from jaxmc.special.series import by_precision
 from jaxmc.special.stirling import poisson_parts
-from jaxmc.special.tail import either
 
 _REJECTION_FROM = 10.0  # The least mean for which Hörmann's constants hold.
 _MAX_TRIALS = 256  # A trial fails less than 3 times in 10, so all fail once in 10^133.
@@ -52,7 +51,7 @@ class Centre(NamedTuple):
 def poisson(stream: Stream, rate: Array, integer: Any) -> Array:
     """Poisson variates. The rate must leave room for them in the integer dtype."""
     small = jnp.minimum(rate, _REJECTION_FROM)
-    return either(
+    return loops.either(
         rate < _REJECTION_FROM,
         lambda: _by_inversion(stream, jnp.exp(-small), lambda k: small * (1 / (k + 1)), integer),
         lambda: _by_rejection(_poisson_trial, stream, jnp.maximum(rate, _REJECTION_FROM), integer),
@@ -79,7 +78,7 @@ def binomial(stream: Stream, n: Array, p: Array) -> Array:
         hat = _binomial_hat(jnp.where(few, 100, n), jnp.where(few, 0.5, p))
         return _by_rejection(_binomial_trial, stream, hat, n.dtype)
 
-    k = either(few, by_inversion, by_rejection)
+    k = loops.either(few, by_inversion, by_rejection)
     return jnp.where(flipped, n - k, k)
 
 

@@ -28,7 +28,6 @@ from jaxmc.distributions.foreign import as_distribution, is_distribution
 from jaxmc.distributions.problem import Problem, as_target, joint_log_prob
 from jaxmc.montecarlo.autocorrelation import correlation_time
 from jaxmc.montecarlo.random_walk import Walk, window_ends
-from jaxmc.special.tail import choose
 
 _LEAST_EFFECTIVE = 50  # Below this many effective draws, the correlation time itself is unsure.
 _NO_GRADIENT = (
@@ -219,7 +218,7 @@ def _run(
         report = now.report.then(Report(status, {"x": y, "log_f": log_f}))
         chance = jnp.where(report.ok, jnp.exp(jnp.minimum(log_chance, 0)), 0).astype(target.real)
         accepted = variates.uniform(for_test, target.real) < chance
-        x, log_f = choose(accepted, (y, log_f), (now.x, now.log_f))
+        x, log_f = loops.choose(accepted, (y, log_f), (now.x, now.log_f))
         return _State(x, log_f, report), chance, accepted
 
     def warm(state: tuple[_State, Any], inputs: tuple[Array, Array]) -> tuple[Any, None]:

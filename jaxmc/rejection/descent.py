@@ -10,7 +10,6 @@ from jax import Array
 
 from jaxmc.core import loops
 from jaxmc.rejection.ascent import bfgs_update
-from jaxmc.special.tail import choose
 
 Objective = Callable[[Any], Array]
 
@@ -77,7 +76,7 @@ def bfgs(objective: Objective, start: Array, scale: Array, noise: Array) -> Arra
         waiting = now._replace(
             length=length, too_short=short, too_long=long, tries=now.tries + 1, done=stuck
         )
-        return choose(accept, moved, waiting)._replace(evaluations=now.evaluations + 1)
+        return loops.choose(accept, moved, waiting)._replace(evaluations=now.evaluations + 1)
 
     zero, count = jnp.zeros((), start.dtype), jnp.int32(0)
     metric = jnp.zeros((start.size, start.size), start.dtype)
@@ -101,14 +100,14 @@ def by_optax(optimizer: Any, objective: Objective, params: Any, state: Any) -> t
         finite = jnp.all(
             jnp.stack([jnp.all(jnp.isfinite(x)) for x in jax.tree.leaves((value, gradient))])
         )
-        best, least = choose(finite & (value < least), (params, value), (best, least))
+        best, least = loops.choose(finite & (value < least), (params, value), (best, least))
         updates, after = update(
             gradient, state, params, value=value, grad=gradient, value_fn=objective
         )
         # After a step to where the proposal is invalid, retreat towards the best point.
         retreat = jax.tree.map(lambda a, b: 0.5 * (a + b), params, best)
         return (
-            *choose(finite, (optax.apply_updates(params, updates), after), (retreat, state)),
+            *loops.choose(finite, (optax.apply_updates(params, updates), after), (retreat, state)),
             best,
             least,
         )

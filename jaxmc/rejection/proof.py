@@ -78,7 +78,7 @@ def prove_bound(problem: Problem, found: Search) -> tuple[Array, Array, Array, A
         (~(upper < np.inf), Status.NOT_CONVERGED), (upper == -np.inf, Status.INVALID_DENSITY)
     )
     own = Report(status, {"x": worst, "log_f": log_f, "log_g": log_g})
-    report = jax.tree.map(lambda a, b: jnp.where(worthwhile, a, b), own, found.report)
+    report = loops.choose(worthwhile, own, found.report)
     return log_m, argmax, log_m - best, report.ok, report
 
 

@@ -15,7 +15,6 @@ from jaxmc.core.stream import Stream
 from jaxmc.distributions.problem import Problem
 from jaxmc.rejection.ascent import climb, evolve, gradient_or_zero
 from jaxmc.rejection.line import PEAKS, Densities, Line, score_of, search_line
-from jaxmc.special.tail import choose
 
 _POPULATION = 96
 _LINE_DRAWS = 64
@@ -89,7 +88,7 @@ def _sweep_lines(
                 (limits.min(0).max(), limits.max(0).min()),
                 jnp.sum((draws - centre) * ray, axis=1) / jnp.maximum(jnp.sum(ray**2), 1),
             )
-            direction, origin, ends, spots = choose(
+            direction, origin, ends, spots = loops.choose(
                 axis < 0, on_ray, (direction, origin, ends, spots)
             )
 

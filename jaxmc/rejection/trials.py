@@ -16,7 +16,6 @@ from jaxmc.core.status import unless_failed
 from jaxmc.core.stream import Stream
 from jaxmc.distributions.problem import Problem, log_ratio, rounding
 from jaxmc.rejection.search import margin
-from jaxmc.special.tail import choose
 
 # A lane's state is one integer, which lets XLA fuse a whole trial: minus the number of trials
 # while it is pending, that number once accepted, and that number plus FAULT if it must stop.
@@ -109,7 +108,9 @@ def _add(
         ratio = jnp.where(jnp.isnan(ratio) | jnp.isnan(log_g), np.inf, ratio)
         faults = jnp.where(state >= FAULT, jnp.maximum(ratio, jnp.finfo(real).min), -np.inf)
         i = jnp.argmax(faults)
-        worst = choose(faults[i] > tally.fault, (faults[i], x[i], log_f[i], log_g[i]), tally[2:])
+        worst = loops.choose(
+            faults[i] > tally.fault, (faults[i], x[i], log_f[i], log_g[i]), tally[2:]
+        )
         failed = jnp.sum(fresh & ((state <= 0) | (state >= FAULT)), dtype=jnp.int32)
         return Tally(tally.accepted - failed, tally.trials, *worst)
 

@@ -30,7 +30,6 @@ from jaxmc.rejection import descent, messages
 from jaxmc.rejection.search import margin, search
 from jaxmc.rejection.witnesses import Model, Witnesses, collect
 from jaxmc.special.series import by_precision
-from jaxmc.special.tail import choose
 
 _FIRST_TEMPERATURE = 0.05
 _FASTEST_COOLING = 30.0
@@ -221,7 +220,9 @@ def _tune(
         noise = jnp.where(found.report.ok, found.gap - margin(real), 0) + 4 * jnp.finfo(real).eps
         noise = jnp.minimum(noise, _MOST_NOISE)
         # Among values that rounding cannot tell apart, the later rests on the finer model.
-        best = choose(log_m <= now.best[1] + noise, (now.theta, log_m, found.report), now.best)
+        best = loops.choose(
+            log_m <= now.best[1] + noise, (now.theta, log_m, found.report), now.best
+        )
         gain = jnp.where(found.report.ok, now.best[1] - log_m, 0)
         surprise = log_m - found.gap - now.predicted
         cooled = jnp.clip(0.1 * surprise, now.temperature / _FASTEST_COOLING, 0.7 * now.temperature)

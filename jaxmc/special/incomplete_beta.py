@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.core import loops
 from jaxmc.core.gradients import elementwise
 from jaxmc.special.series import by_precision, expm1_minus_x, recur
 from jaxmc.special.stirling import log_binomial, log_rising
-from jaxmc.special.tail import LARGE, Tail, choose, either, quantile_slope, tail_width
+from jaxmc.special.tail import LARGE, Tail, quantile_slope, tail_width
 
 
 class Split(NamedTuple):
@@ -58,14 +59,16 @@ def logit_beta_slope(a: Array, b: Array, logit: Array) -> Array:
 
 
 def _by_best_method(a: Array, b: Array, use: Callable[[Callable[..., Tail]], Any]) -> Any:
-    return either(jnp.minimum(a, b) < LARGE, lambda: use(_by_fraction), lambda: use(_by_quadrature))
+    return loops.either(
+        jnp.minimum(a, b) < LARGE, lambda: use(_by_fraction), lambda: use(_by_quadrature)
+    )
 
 
 def _by_fraction(a: Array, b: Array, point: Split, gap: Array) -> Tail:
     log_density = log_logit_density(a, b, point, gap)
     upper = gap < point.x - point.y  # That is, x > (a + 1) / (a + b + 2).
     # By symmetry the upper tail is the lower one with the roles exchanged.
-    a, b, gap, x, y, log_x = choose(
+    a, b, gap, x, y, log_x = loops.choose(
         upper,
         (b, a, -gap, point.y, point.x, point.log_y),
         (a, b, gap, point.x, point.y, point.log_x),

@@ -5,17 +5,18 @@ import functools
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.core import loops
 from jaxmc.core.gradients import elementwise
 from jaxmc.special.series import by_precision, expm1_minus_x, recur
 from jaxmc.special.stirling import log_poisson, log_rising
-from jaxmc.special.tail import LARGE, Tail, choose, either, quantile_slope, tail_width
+from jaxmc.special.tail import LARGE, Tail, quantile_slope, tail_width
 
 _FRACTION_FROM = 1.5  # For a < 1: below this x the continued fraction converges too slowly.
 
 
 def log_gamma_tails(a: Array, x: Array, log_x: Array, gap: Array) -> tuple[Array, Array]:
     """log P(a, x) and log Q(a, x), where gap = a - x. Differentiate it through `elementwise`."""
-    return either(
+    return loops.either(
         a < LARGE,
         lambda: _by_series(a, x, log_x, gap, unroll=False).both(),
         lambda: _by_quadrature(a, x, log_x, gap, unroll=False).both(),
@@ -30,7 +31,7 @@ def log_gamma_slope(a: Array, x: Array, log_x: Array) -> Array:
     def slope(method: "functools.partial[Tail]") -> Array:
         return quantile_slope(lambda a: method(a, x, log_x, a - x), a)
 
-    return either(
+    return loops.either(
         a < LARGE,
         lambda: slope(functools.partial(_by_series, unroll=unroll)),
         lambda: slope(functools.partial(_by_quadrature, unroll=unroll)),
@@ -61,7 +62,7 @@ def _by_series(a: Array, x: Array, log_x: Array, gap: Array, unroll: bool) -> Ta
     steps = range(by_precision(x, 13, 23), 0, -1)
     extra = a * recur(lambda rest, k: x * (-1 / k) * (1 / (a + k) + rest), 0 * ones, steps, unroll)
     log_mass = a * log_x - log_rising(jnp.ones_like(a), a) + jnp.log1p(extra)
-    return choose((a < 1) & ~upper, Tail(log_mass, width, upper), general)
+    return loops.choose((a < 1) & ~upper, Tail(log_mass, width, upper), general)
 
 
 def _by_quadrature(a: Array, x: Array, log_x: Array, gap: Array, unroll: bool) -> Tail:

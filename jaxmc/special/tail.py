@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc.core import loops
 from jaxmc.special.series import by_precision, log1m_exp, recur
 
 LARGE = 10.0  # From this parameter size on, series need too many terms and quadrature takes over.
@@ -32,16 +31,6 @@ class Tail(NamedTuple):
         mass = jnp.minimum(self.log_mass, 0)
         other = log1m_exp(mass)
         return jnp.where(self.upper, other, mass), jnp.where(self.upper, mass, other)
-
-
-def choose(test: Array, if_true: Any, if_false: Any) -> Any:
-    """`jnp.where` over two matching pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(test, a, b), if_true, if_false)
-
-
-def either(test: Array, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
-    """`choose`, without computing a side that no element needs."""
-    return choose(test, loops.if_any(test, if_true), loops.if_any(~test, if_false))
 
 
 def quantile_slope(tail_at: Callable[[Array], Tail], parameter: Array) -> Array:
