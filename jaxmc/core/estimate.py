@@ -16,6 +16,7 @@ from jaxmc.core.printing import brief
 from jaxmc.core.refusal import forbid_gradient
 from jaxmc.core.staging import Staged, stage
 from jaxmc.core.summary import Summary
+from jaxmc.core.target import Target
 
 
 @jax.tree_util.register_dataclass
@@ -163,3 +164,8 @@ def stage_statistic(fn: Callable[..., Any], point: Any, name: str = "fn") -> Sta
     if not outputs or any(jnp.issubdtype(out.dtype, jnp.complexfloating) for out in outputs):
         raise TypeError(f"{name} must return real arrays, but it returns {staged.output}.")
     return staged
+
+
+def stage_on_draws(fn: Callable[..., Any], draws: Array, target: Target, status: Array) -> Staged:
+    """`stage_statistic` for the draws of a result, to which `vmap` may have added axes."""
+    return stage_statistic(fn, jax.ShapeDtypeStruct(target.shape[status.ndim :], draws.dtype))

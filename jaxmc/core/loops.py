@@ -1,4 +1,4 @@
-"""Control flow that also works inside `jax.shard_map`.
+"""Loops and branches that also work inside `jax.shard_map`.
 
 There a value's type records the mesh axes over which it varies, and a loop that starts from a
 constant is a type error once its body mixes in a device's own data. These wrappers cast the
@@ -80,17 +80,6 @@ def update_if(needed: Array, update: Callable[[State], State], state: State) -> 
     """`update(state)` if any element is `needed`. Unlike `cond`, it works in place."""
     start = (jnp.any(needed), state)
     return while_loop(lambda now: now[0], lambda now: (jnp.bool_(False), update(now[1])), start)[1]
-
-
-def keep_threaded(counter: Array) -> Array:
-    """Return `counter`, and keep the loop whose body calls this on all CPU cores.
-
-    From JAX 0.12, XLA compiles a CPU loop of any size to one single-threaded kernel unless the
-    body holds an operation that it cannot inline, such as a sort.
-    """
-    if jax.default_backend() != "cpu":
-        return counter
-    return jnp.sort(jnp.stack([counter + 1, counter]))[0]
 
 
 def vary_like(tree: State, model: Any) -> State:

@@ -17,8 +17,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmc.core import loops
-from jaxmc.core.chunks import Chunk, chunk_elements, even_length, scan_chunks
+from jaxmc.core.chunks import Chunk, chunk_elements, scan_chunks
 from jaxmc.core.compaction import list_true
+from jaxmc.core.kernels import even_length, keep_threaded
 from jaxmc.core.stream import Stream, take_from, window_of
 
 _LARGE_BATCH = 4096  # Below this, a second loop costs more to compile and run than it saves.
@@ -56,8 +57,8 @@ class Attempt:
         return jax.tree.map(lambda x: jnp.broadcast_to(x, (size, *x.shape)), self.blank)
 
     def pending(self, outcomes: Any, among: int | None = None) -> Array:
-        """How many lanes must try again, among the first so many."""
-        return jnp.sum(self.failed(_first(outcomes)[:among]), dtype=jnp.int32)
+        """How many lanes must try again, among the first so many. XLA sums floats fastest."""
+        return jnp.sum(self.failed(_first(outcomes)[:among]), dtype=jnp.float32)
 
 
 def retry(attempt: Attempt, stream: Stream, params: Any, max_trials: ArrayLike) -> Any:
@@ -101,22 +102,34 @@ def _first(outcomes: Any) -> Array:
 
 
 def _trials(
-    attempt: Attempt, stream: Stream, params: Any, first: Array, going: Callable[..., Array]
-) -> tuple[Array, Any]:
-    """Run trials in all lanes while `going(trial, outcomes)`. Returns both at the end."""
+    attempt: Attempt,
+    stream: Stream,
+    params: Any,
+    trials: tuple[Array, Array],
+    review: Callable[[Array, Array, Any], Array],
+) -> tuple[Array, Array, Any]:
+    """Run the trials from `trials[0]` up to `trials[1]` in all lanes.
 
-    def step(state: tuple[Array, Any]) -> tuple[Array, Any]:
-        trial, outcomes = state
+    After each, `review(next trial, end, outcomes)` gives the end anew, and so can stop early.
+
+    Returns:
+        The next trial, the end, and the outcomes.
+    """
+
+    def step(state: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
+        trial, end, outcomes = state
         fresh, again = attempt.run(stream.at_trial(trial), params), attempt.failed(_first(outcomes))
-        if stream.size * attempt.width >= _LARGE_BATCH:
-            trial = loops.keep_threaded(trial)
-        return trial + 1, jax.tree.map(
+        outcomes = jax.tree.map(
             lambda new, old: jnp.where(again.reshape(-1, *[1] * (new.ndim - 1)), new, old),
             fresh,
             outcomes,
         )
+        if stream.size * attempt.width >= _LARGE_BATCH:
+            trial = keep_threaded(trial)
+        return trial + 1, review(trial + 1, end, outcomes), outcomes
 
-    return loops.while_loop(lambda state: going(*state), step, (first, attempt.blanks(stream.size)))
+    start = (*trials, attempt.blanks(stream.size))
+    return loops.while_loop(lambda state: state[0] < state[1], step, start)
 
 
 def _chunk(
@@ -126,16 +139,13 @@ def _chunk(
     large = stream.size >= _LARGE_BATCH
     watched = min(stream.size, _WATCHED_LANES)
 
-    def progress(trial: Array, outcomes: Any) -> tuple[Array, Array]:
+    def review(trial: Array, end: Array, outcomes: Any) -> Array:
         pending = attempt.pending(outcomes, watched)
-        return pending, _hopeless(attempt, trial, limit, pending, watched, total)
+        end = jnp.where(pending > int(large * _LISTING_SHARE * watched), end, trial)
+        return jnp.where(_hopeless(attempt, trial, limit, pending, watched, total), 0, end)
 
-    def going(trial: Array, outcomes: Any) -> Array:
-        pending, hopeless = progress(trial, outcomes)
-        return (trial < limit) & (pending > int(large * _LISTING_SHARE * watched)) & ~hopeless
-
-    trial, outcomes = _trials(attempt, stream, params, jnp.int32(0), going)
-    limit = jnp.where(progress(trial, outcomes)[1], 0, limit)
+    trial, end, outcomes = _trials(attempt, stream, params, (jnp.int32(0), limit), review)
+    limit = jnp.where(end == 0, 0, limit)
     if large:
         outcomes = _stragglers(attempt, stream, params, outcomes, trial, limit)
     return outcomes, limit
@@ -150,22 +160,23 @@ def _stragglers(
     def sweep(state: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
         first, outcomes, listed = state
         listed, count = list_true(attempt.failed, _first(outcomes), listed)
+        # The last block is filled up with a lane past the end, whose outcome is dropped.
+        filling = jnp.full(block, stream.size, jnp.int32)
+        listed = lax.dynamic_update_slice(listed, filling, [count], allow_negative_indices=False)
         # Another `stride` trials shrink the list by the same factor. One block runs to the end.
         last = count <= block
         end = jnp.where(last, limit, jnp.minimum(first + stride, limit))
 
-        def going(trial: Array, part: Any) -> Array:
-            return (trial < end) & ~loops.if_any(last, lambda: attempt.pending(part) == 0)
+        def review(trial: Array, end: Array, part: Any) -> Array:
+            return jnp.where(attempt.pending(part) > 0, end, trial)
 
         def run_block(number: Array, outcomes: Any) -> Any:
-            start = jnp.maximum(jnp.minimum(number * block, count - block), 0)
-            lanes = window_of(listed, start, block)
-            lanes = jnp.where(lax.iota(jnp.int32, block) < count, lanes, lanes[0])
+            lanes = window_of(listed, number * block, block)
             own = jax.tree.map(lambda p: take_from(p, lanes), params)
-            _, part = _trials(attempt, stream.take(lanes), own, first, going)
+            part = _trials(attempt, stream.take(lanes), own, (first, end), review)[2]
             return jax.tree.map(
                 lambda whole, part: whole.at[lanes].set(
-                    part, mode="promise_in_bounds", wrap_negative_indices=False
+                    part, mode="drop", wrap_negative_indices=False
                 ),
                 outcomes,
                 part,
@@ -173,7 +184,7 @@ def _stragglers(
 
         return end, loops.fori_loop(-(-count // block), run_block, outcomes), listed
 
-    listed = jnp.zeros(stream.size + 1, jnp.int32)
+    listed = jnp.zeros(stream.size + block, jnp.int32)
     return loops.while_loop(lambda state: state[0] < limit, sweep, (stride, outcomes, listed))[1]
 
 
@@ -183,9 +194,9 @@ def _hopeless(
     """Whether some lane is certain to run out of trials, even at the most hopeful rate."""
     if not attempt.alike:
         return jnp.bool_(False)
-    waiting, left = pending.astype(jnp.float32), (limit - trial).astype(jnp.float32)
-    successes = watched - waiting
-    best_rate = (successes + 8 * jnp.sqrt(successes) + _CERTAIN) / (waiting * trial + 1)
-    all_waiting = waiting * (total / watched)
-    doomed = all_waiting * jnp.exp(left * jnp.log1p(-jnp.minimum(best_rate, 0.99)))
-    return (doomed > _CERTAIN) & (all_waiting * left * attempt.width > _AFFORDABLE_WORK)
+    left = (limit - trial).astype(jnp.float32)
+    successes = watched - pending
+    best_rate = (successes + 8 * jnp.sqrt(successes) + _CERTAIN) / (pending * trial + 1)
+    all_pending = pending * (total / watched)
+    doomed = all_pending * jnp.exp(left * jnp.log1p(-jnp.minimum(best_rate, 0.99)))
+    return (doomed > _CERTAIN) & (all_pending * left * attempt.width > _AFFORDABLE_WORK)

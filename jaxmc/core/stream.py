@@ -16,6 +16,8 @@ from jax.typing import ArrayLike
 
 from jaxmc.core.philox import Pair, philox
 
+_KEY_IMPL = "threefry2x32"  # The one kind that all of `jax.random` takes.
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -30,6 +32,7 @@ class Stream:
         trials: The trial number in each enclosing retry loop. The counter has room for two.
         shape: The shape of the array of lanes.
         purpose: The path of `split` calls that led here.
+        together: Whether the lanes are always computed all at once, so that they may share bits.
     """
 
     key: Pair
@@ -37,6 +40,7 @@ class Stream:
     trials: tuple[Array, ...]
     shape: tuple[int, ...] = field(metadata={"static": True})
     purpose: tuple[int, ...] = field(default=(0,), metadata={"static": True})
+    together: bool = field(default=False, metadata={"static": True})
 
     @staticmethod
     def from_key(key: Array, shape: tuple[int, ...] = ()) -> "Stream":
@@ -66,13 +70,10 @@ class Stream:
         block_number, half = divmod(self.purpose[-1], 2)
         outer, inner = (jnp.uint32(0), jnp.uint32(0), *self.trials)[-2:]
         label = _label((self.purpose[:-1], block_number, len(self.trials)))
-        # Trial numbers are below 2^31, so this adds zero. With the order of the words, it makes
-        # all work on the lanes depend on the trial. XLA would otherwise hoist some and store it.
-        index = (self if inner.ndim else replace(self, start=self.start + (inner >> 31))).index
-        block = philox(self.key, (outer, index, inner, label))
+        block = philox(self.key, (outer, self.index, inner, label))
         return block[2 * half], block[2 * half + 1]
 
-    def keys(self, impl: str = "threefry2x32") -> Array:
+    def keys(self, impl: str = _KEY_IMPL) -> Array:
         """A JAX key for each lane, for code that knows nothing of streams."""
         return jax.random.wrap_key_data(jnp.stack(self.bits(), axis=-1), impl=impl)
 
@@ -81,8 +82,9 @@ class Stream:
         return tuple(replace(self, purpose=(*self.purpose, i)) for i in range(count))
 
     def fold(self, number: ArrayLike) -> "Stream":
-        """An independent stream for each value of a scalar, possibly traced, integer."""
-        return replace(self, key=_derive(self.key, jnp.uint32(number), jnp.uint32(0)))
+        """An independent stream for each value of a non-negative int32, which may be traced."""
+        word = jnp.uint32(number)
+        return replace(self, key=_derive(self._tied_to(word).key, word, jnp.uint32(0)))
 
     def expand(self, trailing: tuple[int, ...]) -> "Stream":
         """Turn each lane into an array of lanes of shape `trailing`."""
@@ -110,7 +112,7 @@ class Stream:
         """`size` consecutive lanes of a one-dimensional stream."""
         part = jax.tree.map(lambda word: window_of(word, first, size), self)
         start = part.start if self.start.ndim else self.start + first.astype(jnp.uint32)
-        return replace(part, start=start, shape=(size,))
+        return replace(part, start=start, shape=(size,))._tied_to(first)
 
     def take(self, lanes: Array) -> "Stream":
         """The lanes of a one-dimensional stream at the given positions."""
@@ -123,12 +125,30 @@ class Stream:
         outer = self
         if len(self.trials) == 2:  # The counter is full, so move the address into the key.
             outer = Stream(self.bits(), jnp.zeros(self.shape, jnp.uint32), (), self.shape)
-        return replace(outer, trials=(*outer.trials, jnp.asarray(trial).astype(jnp.uint32)))
+        number = jnp.asarray(trial).astype(jnp.uint32)
+        outer = replace(outer, trials=(*outer.trials, number), together=False)
+        return outer if number.ndim else outer._tied_to(number)
+
+    def _tied_to(self, counter: Array) -> "Stream":
+        """The same stream, but all work on it seems to depend on a loop's counter.
+
+        XLA would otherwise hoist what it can out of the loop: lane numbers, which it then has to
+        store, and each round's key, in a kernel of its own that takes long to compile.
+        """
+        zero = counter.astype(jnp.uint32) >> 31
+        return replace(self, key=(self.key[0] + zero, self.key[1] + zero), start=self.start + zero)
+
+
+def key_type() -> jax.ShapeDtypeStruct:
+    """The type of one of `Stream.keys()`, for staging a function that takes it."""
+    return jax.eval_shape(lambda: jax.random.key(0, impl=_KEY_IMPL))
 
 
 def window_of(per_lane: Array, first: Array, size: int) -> Array:
     """Consecutive entries of a per-lane vector. A scalar stands for all lanes."""
-    return lax.dynamic_slice_in_dim(per_lane, first, size) if per_lane.ndim else per_lane
+    if per_lane.ndim == 0:
+        return per_lane
+    return lax.dynamic_slice_in_dim(per_lane, first, size, allow_negative_indices=False)
 
 
 def take_from(per_lane: Array, lanes: Array) -> Array:

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxmc.core import arguments
 from jaxmc.core.arguments import Shape, Support
+from jaxmc.core.printing import show
 from jaxmc.core.staging import Staged, stage
 
 
@@ -73,6 +74,22 @@ def with_slope(fn: Callable[[Array], Any], x: Array) -> tuple[Any, Any]:
             return value, jax.tree.map(lambda s: jnp.where(jnp.isfinite(s), s, 0), slope)
     value = fn(x)
     return value, jax.tree.map(jnp.zeros_like, value)
+
+
+def explain_flaw(x: Any, value: Any) -> str:
+    """The message for a log-density that is NaN or +inf at x."""
+    return (
+        f"The log-density is {value} at x = {show(x)}, inside the support. Return -inf where the "
+        "density is zero or pass a narrower support=, and work in log space."
+    )
+
+
+def explain_emptiness(x: Any, other_cure: str) -> str:
+    """The message for a log-density in which no mass was found."""
+    return (
+        f"The log-density is -inf at every point tried, such as x = {show(x)}. If its mass lies "
+        f"in a small region, pass that as support= or {other_cure}."
+    )
 
 
 def _check_output(output: Any, point_shape: Shape) -> None:

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxmc.core.chunks import in_a_row
 from jaxmc.core.elementary import log_positive, sin_pi
+from jaxmc.core.kernels import in_a_row, pair_apart
 from jaxmc.core.philox import multiply_high
 from jaxmc.core.stream import Stream
 
@@ -23,21 +23,33 @@ def uniform(stream: Stream, dtype: DTypeLike) -> Array:
     return _below_one(_fraction(*stream.bits(), dtype))
 
 
-@in_a_row
 def tails(stream: Stream, dtype: DTypeLike) -> tuple[Array, Array]:
     """A uniform u and its complement 1 - u, each resolved to 2^-63 near 0.
 
     Neither is ever 0. The larger rounds to 1 when the smaller is tiny, so read the smaller.
     """
-    return tails_of_bits(*stream.bits(), dtype)
+    return _both_tails(_signed_tail(stream, dtype))
 
 
 def tails_of_bits(high: Array, low: Array, dtype: DTypeLike) -> tuple[Array, Array]:
     """`tails`, for the binary fraction with these two words."""
-    upper = _signed(high) < 0
+    return _both_tails(_from_nearer_end(high, low, dtype))
+
+
+@in_a_row
+def _signed_tail(stream: Stream, dtype: DTypeLike) -> Array:
+    return _from_nearer_end(*stream.bits(), dtype)  # One array, so that one kernel makes it.
+
+
+def _from_nearer_end(high: Array, low: Array, dtype: DTypeLike) -> Array:
+    """u if it is below 1/2, and else u - 1."""
     flip = _unsigned(_signed(high) >> 31)
     nearer = _fraction((high ^ flip) << 1, low ^ flip, dtype) * 0.5
-    return jnp.where(upper, 1 - nearer, nearer), jnp.where(upper, nearer, 1 - nearer)
+    return jnp.where(_signed(high) < 0, -nearer, nearer)
+
+
+def _both_tails(signed: Array) -> tuple[Array, Array]:
+    return jnp.where(signed < 0, 1 + signed, signed), jnp.where(signed < 0, -signed, 1 - signed)
 
 
 def log_of_tail(p: Array, complement: Array) -> Array:
@@ -80,9 +92,17 @@ def exponential(stream: Stream, dtype: DTypeLike) -> Array:
     return -log_of_tail(complement, u)
 
 
-@in_a_row
 def normal(stream: Stream, dtype: DTypeLike) -> Array:
-    """Standard normal: one coordinate of a Box-Muller pair."""
+    """Standard normal: one coordinate of a Box-Muller pair, or both if lanes may share it."""
+    if not stream.together or stream.size % 2:
+        return _one_coordinate(stream, dtype)
+    half = stream.reshape((stream.size,)).window(jnp.int32(0), stream.size // 2)
+    first, second = pair_apart(half, lambda: normal_pair(half, dtype))
+    return jnp.where(np.array([[True], [False]]), first, second).reshape(stream.shape)
+
+
+@in_a_row
+def _one_coordinate(stream: Stream, dtype: DTypeLike) -> Array:
     return normal_pair(stream, dtype)[0]
 
 

@@ -12,7 +12,7 @@ from jaxmc.core import floats, loops
 from jaxmc.core.gradients import frozen
 from jaxmc.core.printing import show
 from jaxmc.core.status import Report, Status, first_failure
-from jaxmc.core.target import Target
+from jaxmc.core.target import Target, explain_emptiness, explain_flaw
 from jaxmc.density.mesh import Audit, Mesh, audit, refine
 from jaxmc.density.panels import UNUSED, Panels, Sampled, fit_inverse, rays_of, sample
 from jaxmc.density.rays import INTEGRABLE, Rays, make_rays
@@ -167,15 +167,9 @@ def explain(status: Status, facts: dict[str, Any]) -> str:
     if status == Status.INVALID_ARGUMENT:
         return "A traced argument is invalid: the support is empty, or tolerance is not positive."
     if status == Status.INVALID_DENSITY and facts["flawed"]:
-        return (
-            f"The log-density is NaN or +inf at x = {x}, inside the support. Return -inf where "
-            "the density is zero or pass a narrower support=, and work in log space."
-        )
+        return explain_flaw(facts["x"], "NaN or +inf")
     if status == Status.INVALID_DENSITY:
-        return (
-            f"The log-density is -inf at every point tried, such as x = {x}. If its mass lies in "
-            "a small region, pass that as support= or name a point of it in points=."
-        )
+        return explain_emptiness(facts["x"], "name a point of it in points=")
     if status == Status.UNBOUNDED:
         return (
             f"The integral of the density is infinite: it diverges towards x = {x}. Check the "

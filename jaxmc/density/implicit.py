@@ -44,5 +44,5 @@ def _attach(derive: Callable[[Tabulated, Array], Array]) -> Callable[[Target, Ar
     return attached
 
 
-with_density_derivative = _attach(Tabulated.as_draws)
+with_density_derivative = _attach(Tabulated._as_draws)
 with_normalizer_derivative = _attach(lambda law, _: law.log_normalizer)

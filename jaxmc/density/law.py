@@ -12,9 +12,9 @@ from jax.typing import ArrayLike
 
 from jaxmc.core import arguments
 from jaxmc.core.arguments import Shape, Support
-from jaxmc.core.chunks import look_up
 from jaxmc.core.compiled import compiled, is_traced
 from jaxmc.core.gradients import frozen, nan_gradient_if
+from jaxmc.core.kernels import look_up
 from jaxmc.core.printing import describe
 from jaxmc.core.status import Report, Status, enforce, unless_failed
 from jaxmc.core.stream import Stream
@@ -23,7 +23,8 @@ from jaxmc.density import table as tables
 from jaxmc.density.build import build_table, default_slots, default_tolerance, explain
 from jaxmc.density.panels import rays_of, rule_for
 from jaxmc.density.rays import INTEGRABLE
-from jaxmc.distributions.alias import alias_address, alias_draw, build_alias_table
+from jaxmc.distributions.alias import build_alias_table
+from jaxmc.distributions.alias_draws import alias_address, alias_draw
 from jaxmc.distributions.family import Family
 from jaxmc.distributions.inverting import with_implicit_derivative
 from jaxmc.distributions.problem import target_alone
@@ -86,13 +87,13 @@ class Tabulated(Family):
             return tables.point_in(law._table, *alias_draw(word, coin, *law._alias))
 
         x = look_up(
-            lambda stream: alias_address(stream, self._real),
+            lambda: alias_address(stream, self._real),
             functools.partial(frozen(self)._each, read),
             stream,
         )
-        return self.as_draws(x)
+        return self._as_draws(x)
 
-    def as_draws(self, x: Array) -> Array:
+    def _as_draws(self, x: Array) -> Array:
         """Give draws their implicit derivative. Mass that crosses a gap makes that biased."""
         return nan_gradient_if(
             self._table.has_gap | ~self._consistent(), with_implicit_derivative(self, x)

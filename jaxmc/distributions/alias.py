@@ -7,15 +7,12 @@ from two running sums, so every cell can look up its alias independently. The su
 doubled precision: in float32 they would lose whole cells among ten million.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc.core import doubled, loops, variates
+from jaxmc.core import doubled, loops
 from jaxmc.core.doubled import Doubled
-from jaxmc.core.stream import Stream, take_from
 
 
 def build_alias_table(weights: Array) -> tuple[Array, Array]:
@@ -44,18 +41,6 @@ def build_alias_table(weights: Array) -> tuple[Array, Array]:
     overdrawn = doubled.subtract(_at(needed_before, last_served), given)
     keep = jnp.where(heavy, 1 - overdrawn.high, scaled.high)
     return jnp.clip(keep, 0, 1), jnp.where(heavy, heavy_from[1:], donor)
-
-
-def alias_address(stream: Stream, dtype: Any) -> tuple[Array, Array]:
-    """The bits for `alias_draw`: a word, and a coin."""
-    for_word, for_coin = stream.split()
-    return variates.word(for_word, dtype), variates.uniform(for_coin, dtype)
-
-
-def alias_draw(word: Array, coin: Array, keep: Array, alias: Array) -> tuple[Array, Array]:
-    """An index from a table whose length is a power of two, and a spare uniform."""
-    cell, spare = variates.index_and_uniform(word, keep.size, keep.dtype)
-    return jnp.where(coin < take_from(keep, cell), cell, take_from(alias, cell)), spare
 
 
 def _with_mean_one(weights: Array) -> Doubled:

@@ -16,13 +16,13 @@ from jax.typing import ArrayLike
 
 from jaxmc.core import arguments
 from jaxmc.core.arguments import Shape, ShapeLike, Support
-from jaxmc.core.chunks import chunk_elements, scan_chunks
+from jaxmc.core.chunks import in_chunks
 from jaxmc.core.stream import Stream
 from jaxmc.special.series import log_or_minus_inf
 
 # Each public method, with the private ones that stand in for it inside the library.
 _SHORTCUTS = {
-    "sample": ("_draw", "_draw_with_density", "_is_formula", "_reach"),
+    "sample": ("_draw", "_draw_with_density", "_is_formula", "_needs_chunks", "_reach"),
     "log_prob": ("_draw_with_density", "_near"),
     "cdf": ("_tails", "_log_tails", "_near"),
     "quantile": ("_invert",),
@@ -78,6 +78,7 @@ class Distribution(metaclass=_Sealing):
     _static: ClassVar[tuple[str, ...]] = ()  # Attributes that are not leaves.
     _rarest: ClassVar[float] = 0.0  # Tail probabilities below this are not accurate.
     _is_formula: ClassVar[bool] = False  # Whether a draw is a few operations on its bits.
+    _needs_chunks: ClassVar[bool] = True  # Whether a long run would need large temporaries.
     _registered: ClassVar[set[type]] = set()
 
     def __init_subclass__(cls) -> None:
@@ -248,11 +249,9 @@ def draw(distribution: Distribution, stream: Stream) -> Array:
 
 def draw_in_chunks(law: Distribution, stream: Stream) -> Array:
     """`_draw`. A long run from one scalar law goes by chunks, so only the result is large."""
-    if law._is_formula or law.batch_shape or law.event_shape or stream.size <= chunk_elements():
+    if law._is_formula or not law._needs_chunks or law.batch_shape or law.event_shape:
         return law._draw(stream)
-    return scan_chunks(
-        lambda chunk, _: (law._draw(chunk.stream), None), stream, chunk_elements(), None
-    )[0]
+    return in_chunks(law._draw, stream)
 
 
 def draw_by_keys(

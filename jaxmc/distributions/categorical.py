@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxmc.core import arguments, doubled, floats, variates
+from jaxmc.core import arguments, doubled, floats
 from jaxmc.core.arguments import Support
-from jaxmc.core.chunks import look_up
 from jaxmc.core.compiled import compiled, is_traced
 from jaxmc.core.gradients import frozen, rounded_to
 from jaxmc.core.stream import Stream
 from jaxmc.distributions.alias import build_alias_table
+from jaxmc.distributions.alias_draws import alias_index
 from jaxmc.distributions.family import Family
 from jaxmc.distributions.inverting import reaches
 from jaxmc.distributions.parameters import Rule
@@ -40,6 +40,7 @@ class Categorical(Family):
     """
 
     _static = ("_given",)
+    _needs_chunks = False
     values: Array | None
 
     def __init__(
@@ -109,24 +110,7 @@ class Categorical(Family):
         return flat.at[rows + index].get(mode="clip", wrap_negative_indices=False)
 
     def _sample(self, stream: Stream) -> Array:
-        keep, alias = self._table
-
-        # As one complex number, the cell and the coin come from one kernel and one cipher block.
-        paired = self._size <= 2**24
-
-        def address(stream: Stream) -> tuple[Array, ...]:
-            for_cell, for_coin = stream.split()
-            cell, coin = (
-                variates.below(for_cell, self._size),
-                variates.uniform(for_coin, keep.dtype),
-            )
-            return (lax.complex(cell.astype(coin.dtype), coin),) if paired else (cell, coin)
-
-        def read(*bits: Array) -> Array:
-            cell, coin = (bits[0].real.astype(jnp.int32), bits[0].imag) if paired else bits
-            return jnp.where(coin < self._pick(keep, cell), cell, self._pick(alias, cell))
-
-        index = look_up(address, read, stream)
+        index = alias_index(stream, *self._table, self._pick)
         return index if self.values is None else self._pick(self.values, index)
 
     def _in_order(self) -> tuple[Array, Array]:

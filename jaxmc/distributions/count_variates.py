@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxmc.core import doubled, loops, variates
 from jaxmc.core.elementary import log_positive
+from jaxmc.core.kernels import pair_apart
 from jaxmc.core.retry import Attempt, retry
 from jaxmc.core.stream import Stream
 from jaxmc.special.series import by_precision
@@ -119,13 +120,18 @@ def _propose(
 ) -> tuple[Array, Array]:
     """A count from Hörmann's hat, and a uniform height under the hat there, up to a constant."""
     for_count, for_height = stream.split()
-    p, q = variates.tails(for_count, a.dtype)
-    edge = jnp.minimum(p, q)
-    offset = (2 * a / edge + b) * jnp.where(p < q, p - 0.5, 0.5 - q) + (centre.rest + shift)
-    reach = 64 * b  # Over 100 deviations. Nothing beyond is accepted, and the sum cannot wrap.
-    k = centre.whole + jnp.floor(jnp.clip(offset, -reach, reach)).astype(centre.whole.dtype)
-    edge = jnp.maximum(edge, 2.0**-30)  # Far past `reach`. Keeps the height a normal float.
-    return k, variates.uniform(for_height, a.dtype) * (edge**2 / (a + b * edge**2))
+
+    def offset_and_height() -> tuple[Array, Array]:
+        p, q = variates.tails(for_count, a.dtype)
+        edge = jnp.minimum(p, q)
+        offset = (2 * a / edge + b) * jnp.where(p < q, p - 0.5, 0.5 - q) + (centre.rest + shift)
+        reach = 64 * b  # Over 100 deviations. Nothing beyond is accepted, and the sum cannot wrap.
+        edge = jnp.maximum(edge, 2.0**-30)  # Far past `reach`. Keeps the height a normal float.
+        height = variates.uniform(for_height, a.dtype) * (edge**2 / (a + b * edge**2))
+        return jnp.floor(jnp.clip(offset, -reach, reach)), height
+
+    offset, height = pair_apart(stream, offset_and_height)
+    return centre.whole + offset.astype(centre.whole.dtype), height
 
 
 def _below_mass(height: Array, exponent: Array, factor: Array) -> Array:

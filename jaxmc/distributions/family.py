@@ -73,12 +73,12 @@ class Family(Distribution):
     @property
     def mean(self) -> Array:
         """The mean: inf if it is infinite, NaN if it does not exist."""
-        return _moment(self, "_mean")
+        return _moment(self, second=False)
 
     @property
     def variance(self) -> Array:
         """The variance of each coordinate: inf if it is infinite, NaN if it does not exist."""
-        return _moment(self, "_variance")
+        return _moment(self, second=True)
 
     def sample(
         self, key: Array, shape: ShapeLike = (), *, mesh: jax.sharding.Mesh | None = None
@@ -92,15 +92,15 @@ class Family(Distribution):
 
     def log_prob(self, x: ArrayLike) -> Array:
         """The log of the density or mass at x; -inf outside the support."""
-        return _evaluate(self, "_log_density", *self._argument(x, "x"))
+        return _log_prob(self, *self._argument(x, "x"))
 
     def cdf(self, x: ArrayLike) -> Array:
         """P(X <= x), for scalar events."""
-        return _evaluate(self._scalar("cdf"), "_lower_tail", *self._argument(x, "x"))
+        return _tail(self._scalar("cdf"), *self._argument(x, "x"), upper=False)
 
     def sf(self, x: ArrayLike) -> Array:
         """P(X > x), for scalar events, accurate also where `cdf` rounds to 1."""
-        return _evaluate(self._scalar("sf"), "_upper_tail", *self._argument(x, "x"))
+        return _tail(self._scalar("sf"), *self._argument(x, "x"), upper=True)
 
     def quantile(self, u: ArrayLike) -> Array:
         """The least x with `cdf(x) >= u`, for scalar events; the ends of the support at 0 and 1."""
@@ -183,10 +183,9 @@ class Family(Distribution):
         )
 
     def _draw_with_density(self, stream: Stream) -> tuple[Array, Array | None]:
+        # A draw needs no test of the support.
         (ready, valid), x = self._ready(), self._draw(stream)
-        return x, jnp.where(
-            valid, ready._log_prob(x), np.nan
-        )  # A draw needs no test of the support.
+        return x, jnp.where(valid, ready._log_prob(x), np.nan)
 
     def _reach(self) -> Support:
         if not self._has_cdf:
@@ -219,10 +218,10 @@ class Family(Distribution):
         log_density = jnp.where(jnp.any(outside, event), -np.inf, ready._log_prob(inside))
         return jnp.where(valid & ~jnp.any(jnp.isnan(x), event), log_density, np.nan)
 
-    def _with_edges(self, hook: str, x: Array, zero: float, one: float) -> tuple[Array, Array]:
-        ready, valid = self._ready(x)
+    def _with_edges(self, x: Array, in_logs: bool) -> tuple[Array, Array]:
+        (ready, valid), (zero, one) = self._ready(x), (-np.inf, 0.0) if in_logs else (0.0, 1.0)
         inside, below, above = ready._locate(x, closed=False)
-        lower, upper = getattr(ready, hook)(inside)
+        lower, upper = ready._log_cdf_sf(inside) if in_logs else ready._cdf_sf(inside)
         valid = valid & ~jnp.isnan(x)
         return (
             jnp.where(valid, jnp.where(below, zero, jnp.where(above, one, lower)), np.nan),
@@ -230,16 +229,10 @@ class Family(Distribution):
         )
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
-        return self._with_edges("_cdf_sf", x, 0.0, 1.0)
+        return self._with_edges(x, in_logs=False)
 
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
-        return self._with_edges("_log_cdf_sf", x, -np.inf, 0.0)
-
-    def _lower_tail(self, x: Array) -> Array:
-        return self._tails(x)[0]
-
-    def _upper_tail(self, x: Array) -> Array:
-        return self._tails(x)[1]
+        return self._with_edges(x, in_logs=True)
 
     def _invert(self, p: Array, q: Array) -> Array:
         ready, valid = self._ready(p)
@@ -297,22 +290,30 @@ def _sample(family: Family, key: Array, shape: Shape, mesh: Any) -> Array:
     return draw_on_mesh(draw, family, Stream.from_key(key, shape), mesh)
 
 
+def _over_the_batch(family: Family, x: Array) -> Array:
+    return jnp.broadcast_to(x, np.broadcast_shapes(x.shape, family.batch_shape))
+
+
 @compiled
-def _evaluate(family: Family, method: str, x: Array, dtype: np.dtype) -> Array:
-    result = getattr(family, method)(x).astype(dtype)
-    return jnp.broadcast_to(result, np.broadcast_shapes(result.shape, family.batch_shape))
+def _log_prob(family: Family, x: Array, dtype: np.dtype) -> Array:
+    return _over_the_batch(family, family._log_density(x).astype(dtype))
+
+
+@compiled
+def _tail(family: Family, x: Array, dtype: np.dtype, upper: bool) -> Array:
+    return _over_the_batch(family, family._tails(x)[upper].astype(dtype))
 
 
 @compiled
 def _quantile(family: Family, u: Array, dtype: np.dtype, upper: bool) -> Array:
-    u = jnp.broadcast_to(u, np.broadcast_shapes(u.shape, family.batch_shape))
+    u = _over_the_batch(family, u)
     x = family._invert(1 - u, u) if upper else family._invert(u, 1 - u)
     return x if family._counts else x.astype(dtype)
 
 
 @compiled
-def _moment(family: Family, hook: str) -> Array:
+def _moment(family: Family, second: bool) -> Array:
     ready, valid = family._ready()
-    value = jnp.asarray(getattr(ready, hook)(), family._real)
+    value = jnp.asarray(ready._variance() if second else ready._mean(), family._real)
     value = jnp.broadcast_to(value, family.batch_shape + family.event_shape)
     return family._unless_invalid(valid, value)

@@ -9,9 +9,9 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 
 from jaxmc.core import loops
-from jaxmc.core.chunks import apart
 from jaxmc.core.compiled import compiled
 from jaxmc.core.estimate import Estimate, from_summaries
+from jaxmc.core.kernels import apart, keep_threaded
 from jaxmc.core.sharding import on_each_device
 from jaxmc.core.stream import Stream
 from jaxmc.core.summary import Summary
@@ -101,7 +101,7 @@ def _add(
 ) -> Totals:
     @jax.checkpoint  # Reverse mode computes a chunk again and does not keep its draws.
     def summarise(chunk: Schedule) -> Any:
-        number, lanes = loops.keep_threaded(chunk.number), stream.expand((integrand.plan.chunk,))
+        number, lanes = keep_threaded(chunk.number), stream.expand((integrand.plan.chunk,))
         values = apart(lanes, lambda: integrand.values(stream, number, chunk.first_row, slopes))
         return jax.tree.map(lambda v: Summary.of(v, chunk.rows), values)
 

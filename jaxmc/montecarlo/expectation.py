@@ -11,12 +11,14 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxmc.core import arguments
-from jaxmc.core.chunks import chunk_elements, even_length
+from jaxmc.core.chunks import chunk_elements
 from jaxmc.core.compiled import is_traced, lenient
 from jaxmc.core.estimate import Estimate, checkpoints, stage_statistic
+from jaxmc.core.kernels import even_length
 from jaxmc.core.score import wants_score
 from jaxmc.core.sharding import check_mesh
 from jaxmc.core.staging import Staged, stage
+from jaxmc.core.stream import key_type
 from jaxmc.core.target import Target
 from jaxmc.distributions.base import Distribution, real_dtype, widened
 from jaxmc.distributions.foreign import as_distribution, is_distribution
@@ -166,7 +168,7 @@ def _plan(method: str, n: int, width: int) -> Plan:
         columns = next((count for count in _REPLICATES if n % count == 0), min(_REPLICATES[0], n))
         arguments.as_count(n // columns, "n for each replicate", maximum=arguments.MAX_ELEMENTS)
     rows = arguments.as_count(n, "n", minimum=columns) // columns
-    draws = min(chunk_elements() // 2 // width, max(n // _LEAST_CHUNKS, _SMALLEST_CHUNK))
+    draws = min(chunk_elements() // width, max(n // _LEAST_CHUNKS, _SMALLEST_CHUNK))
     chunks = -(-rows // max(draws // columns, 2))
     # Even a few draws get a chunk that is large enough for a pilot; the rest are not counted.
     return Plan(
@@ -180,8 +182,7 @@ def _stage_simulator(simulator: Any, size: int) -> Staged:
             "distribution must be a distribution or a simulator (key, shape) -> samples, but it "
             f"is {simulator!r}."
         )
-    key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
-    return stage(Partial(_simulate, simulator, size), key, name="The simulator")
+    return stage(Partial(_simulate, simulator, size), key_type(), name="The simulator")
 
 
 def _simulate(simulator: Callable[..., Any], size: int, key: Array) -> Any:

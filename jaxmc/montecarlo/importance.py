@@ -13,7 +13,7 @@ from jax import Array
 from jaxmc.core import arguments
 from jaxmc.core.arguments import Support
 from jaxmc.core.compiled import compiled, is_traced, over_batch, separate
-from jaxmc.core.estimate import Estimate, average, scored, stage_statistic
+from jaxmc.core.estimate import Estimate, average, scored, stage_on_draws
 from jaxmc.core.gradients import frozen, rounded_to
 from jaxmc.core.printing import brief
 from jaxmc.core.refusal import forbid_gradient
@@ -95,8 +95,7 @@ class Weighted:
             self_normalized: Divide by the sum of the weights. That ignores f's constant, at a
                 bias of order 1 / n. If False, estimate the integral of f * fn without bias.
         """
-        point = jax.ShapeDtypeStruct(self._target.shape[self.status.ndim :], self._samples.dtype)
-        staged = stage_statistic(fn, point)
+        staged = stage_on_draws(fn, self._samples, self._target, self.status)
         return over_batch(
             lambda *parts: _expectation(staged, bool(self_normalized), *parts), self.status
         )(self._target, *self._frozen())

@@ -1,7 +1,7 @@
 """What `expectation` averages: the values of one chunk of draws, by any of its methods."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -130,7 +130,7 @@ class Integrand:
             points = jax.tree.map(lambda x: x[:, None], law(own.keys()))
             return _refuse(points, law) if self.stepped else points
         if plan.method == "iid":
-            points = draw(law, own.expand((plan.chunk,)))[:, None]
+            points = draw(law, replace(own, together=True).expand((plan.chunk,)))[:, None]
             return _refuse(points, law) if self.stepped else points
         shape, real = point_shape(law), arguments.working_dtype(real_dtype(law))
         if plan.method == "antithetic":

@@ -15,15 +15,15 @@ from jax.typing import ArrayLike
 from jaxmc.core import arguments, loops, variates
 from jaxmc.core.arguments import Support
 from jaxmc.core.compiled import compiled, lenient, over_batch
-from jaxmc.core.estimate import Estimate, average, scored, stage_statistic
+from jaxmc.core.estimate import Estimate, average, scored, stage_on_draws
 from jaxmc.core.gradients import frozen
 from jaxmc.core.printing import describe, show
 from jaxmc.core.refusal import forbid_gradient
 from jaxmc.core.score import with_score_gradient
 from jaxmc.core.staging import Staged, stage
 from jaxmc.core.status import Report, Status, enforce, first_failure, unless_failed
-from jaxmc.core.stream import Stream
-from jaxmc.core.target import Target
+from jaxmc.core.stream import Stream, key_type
+from jaxmc.core.target import Target, explain_flaw
 from jaxmc.distributions.foreign import as_distribution, is_distribution
 from jaxmc.distributions.problem import Problem, as_target, joint_log_prob
 from jaxmc.montecarlo.autocorrelation import correlation_time
@@ -65,8 +65,7 @@ class Chain:
 
         Its gradient in the target's parameters is the score-function one.
         """
-        point = jax.ShapeDtypeStruct(self._target.shape[self.status.ndim :], self._samples.dtype)
-        staged = stage_statistic(fn, point)
+        staged = stage_on_draws(fn, self._samples, self._target, self.status)
         return over_batch(lambda *parts: _expectation(staged, *parts), self.status)(
             self._target, self._samples, self._acceptance_rate
         )
@@ -161,7 +160,7 @@ def _stage_move(proposal: Any, point: Any) -> tuple[Staged, Any]:
         adapter = _move_by_law
     except (TypeError, ValueError):
         adapter = _move_by_function
-    key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
+    key = key_type()
     move = stage(Partial(adapter, proposal), key, point, name="proposal")
     y, correction = move.output
     if y.shape != point.shape or correction.shape:
@@ -260,7 +259,4 @@ def _explain(status: Status, facts: dict[str, Any]) -> str:
         return f"The proposal's density or correction is NaN for the move to x = {x}."
     if log_f == -np.inf:
         return f"The log-density is -inf at init = {x}. Start where the density is positive."
-    return (
-        f"The log-density is {log_f} at x = {x}. Return -inf where the density is zero, or pass "
-        "support=."
-    )
+    return explain_flaw(facts["x"], log_f)

@@ -13,7 +13,7 @@ from jaxmc.core.stream import Stream
 _DENSE_UP_TO = 64  # In more dimensions only the variances are learnt.
 _PRIOR_MOVES = 5  # For each dimension: the weight of the diagonal in the covariance.
 # Each window of warm-up estimates the covariance afresh. After the last, only the size adapts.
-WINDOW_ENDS = (0.05, 0.1, 0.15, 0.25, 0.45, 0.8)
+_WINDOW_ENDS = (0.05, 0.1, 0.15, 0.25, 0.45, 0.8)
 
 
 class Walk(NamedTuple):
@@ -63,25 +63,19 @@ class Walk(NamedTuple):
     def reshaped(self) -> "Walk":
         """Adopt the window's covariance, unless it saw too few moves to have one."""
         covariance, size = self.squares / self.steps, len(self.root)
+        variances = jnp.diag(covariance) if self.root.ndim == 2 else covariance
         if self.root.ndim == 2:
             trust = self.moves / (self.moves + _PRIOR_MOVES * math.sqrt(size))
-            diagonal = jnp.diag(jnp.diag(covariance))
-            root = jnp.linalg.cholesky(trust * covariance + (1 - trust) * diagonal)
+            root = jnp.linalg.cholesky(trust * covariance + (1 - trust) * jnp.diag(variances))
         else:
             root = jnp.sqrt(covariance)
         usable = (
-            (self.moves >= _PRIOR_MOVES)
-            & jnp.all(jnp.isfinite(root))
-            & (jnp.min(self.variances(covariance)) > 0)
+            (self.moves >= _PRIOR_MOVES) & jnp.all(jnp.isfinite(root)) & (jnp.min(variances) > 0)
         )
         fresh = Walk.start(jnp.where(usable, root, self.root))
         return fresh._replace(log_size=jnp.where(usable, fresh.log_size, self.log_size))
 
-    def variances(self, covariance: Array) -> Array:
-        """The diagonal."""
-        return jnp.diag(covariance) if self.root.ndim == 2 else covariance
-
 
 def window_ends(warmup: int) -> np.ndarray:
     """For each step of warm-up, whether a window ends there."""
-    return np.isin(np.arange(warmup), [int(share * warmup) for share in WINDOW_ENDS])
+    return np.isin(np.arange(warmup), [int(share * warmup) for share in _WINDOW_ENDS])

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc.core import floats
+from jaxmc.core.kernels import largest
 from jaxmc.distributions.problem import log_ratio, rounding
 
 _EXTREME = 1e12  # A distance, or inverse distance, at which only the asymptotic behaviour is left.
@@ -42,16 +43,15 @@ def find_growth(scan: Scan, centre: Array, endless: tuple[Array, Array]) -> tupl
     real = scan.score.dtype
     offset = scan.x.astype(real) - centre.astype(real)
     distances = [jnp.where(endless[0], -offset, 0), jnp.where(endless[1], offset, 0)]
-    far = [
-        d > jnp.minimum(jnp.max(d, where=scan.reachable, initial=0), _EXTREME) for d in distances
-    ]
+    reached = largest(jnp.where(scan.reachable, jnp.stack(distances), 0))
+    far = [d > jnp.clip(reach, 0, _EXTREME) for d, reach in zip(distances, reached, strict=True)]
     if jnp.issubdtype(scan.x.dtype, jnp.floating):
         inverse = jnp.where(scan.x == 0, 0, 1 / scan.x)
         distances += [inverse, -inverse]
         far += [jnp.abs(inverse) > _EXTREME] * 2
     distance = jnp.stack(distances)
     regions = jnp.stack(far) & (distance > 0)
-    ordinary = jnp.max(jnp.where(jnp.any(regions, axis=0), -np.inf, scan.score))
+    ordinary = largest(jnp.where(jnp.any(regions, axis=0), -np.inf, scan.score))
     grows, witnesses = jax.vmap(lambda d, r: _towards(scan, d, r, ordinary))(distance, regions)
     return jnp.any(grows), witnesses[jnp.argmax(grows)]
 
@@ -61,7 +61,8 @@ def _towards(scan: Scan, distance: Array, far: Array, ordinary: Array) -> tuple[
     far &= distance < _LAST_SHELL
     top = jnp.argmax(jnp.where(far & usable, scan.score, -np.inf))
     beyond = usable & (distance / _SHELL_RATIO > distance[top])
-    declines = jnp.any(beyond) & ~jnp.any(beyond & (scan.ratio + scan.noise >= scan.score[top]))
+    further = largest(jnp.where(beyond, scan.ratio + scan.noise, -np.inf))
+    declines = (further > -np.inf) & (further < scan.score[top])
 
     # The highest value in each shell, going inwards from the top.
     radii = distance[top] * (_SHELL_RATIO ** -np.arange(_SHELLS + 1.0)[:, None]).astype(
@@ -69,7 +70,7 @@ def _towards(scan: Scan, distance: Array, far: Array, ordinary: Array) -> tuple[
     )
     members = usable & (distance <= radii[:-1]) & (distance > radii[1:])
     highest = jnp.argmax(jnp.where(members, scan.ratio, -np.inf), axis=1)
-    heights = jnp.where(jnp.any(members, axis=1), scan.ratio[highest], np.nan)
+    heights = jnp.where(largest(members), scan.ratio[highest], np.nan)
     steady = _steady(heights, scan.noise[highest])
     # A few shells suffice for the highest point of all. Rounding may spoil the outermost.
     leads = scan.score[top] > ordinary + _CLEAR_LEAD

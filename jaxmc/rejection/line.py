@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc.core import floats, loops
+from jaxmc.core.kernels import largest
 from jaxmc.core.target import with_slope
 from jaxmc.distributions.problem import log_ratio, rounding
 from jaxmc.rejection.growth import Scan, find_growth, pole_probes, rises_like_a_pole
@@ -19,6 +20,7 @@ _SECTIONS = 4  # Each round of refinement shrinks a bracket this many times.
 _EVEN_POINTS = 1024
 _POINTS_PER_GAP = 4
 _NEGLIGIBLE = -28.0  # The log of a probability, about 1e-12, that no run will meet.
+_FRAYED_FLOATS, _FRAYED_STEP = 2048, 1e-5
 # Further out, a density that squares an int32 argument would wrap around.
 _INTEGER_REACH = 2**15
 
@@ -72,7 +74,8 @@ def search_line(densities: Densities, low: Array, high: Array, draws: Array) -> 
     flawed = reachable & (jnp.isnan(log_f) | (log_f == np.inf))
     uncovered = matters & (log_g == -np.inf)
 
-    chosen = _candidates(x, score, slope, rounding(log_f, log_g))
+    frayed = ~reachable & ~matters & _is_frayed(x, slope, first, last)
+    chosen = _candidates(x, score, slope, rounding(log_f, log_g), frayed)
     peaks, scores, poles = _refine(
         ratio_and_parts,
         x[jnp.maximum(chosen - 1, 0)],
@@ -83,7 +86,7 @@ def search_line(densities: Densities, low: Array, high: Array, draws: Array) -> 
     order = jnp.argsort(-scores)
     scan = Scan(x, log_ratio(log_f, log_g), rounding(log_f, log_g), score, reachable)
     cases = [
-        (jnp.any(uncovered), jnp.stack([x[jnp.argmax(jnp.where(uncovered, log_f, -np.inf))]] * 2)),
+        (largest(uncovered), jnp.stack([x[jnp.argmax(jnp.where(uncovered, log_f, -np.inf))]] * 2)),
         find_growth(scan, centre, endless),
     ]
     if not counts:
@@ -97,7 +100,7 @@ def search_line(densities: Densities, low: Array, high: Array, draws: Array) -> 
         score=scores[order[0]],
         unbounded=jnp.any(flags),
         growth=witnesses[jnp.argmax(flags)],
-        invalid=jnp.any(flawed),
+        invalid=largest(flawed),
         flaw=x[jnp.argmax(jnp.where(flawed, log_g, -np.inf))],
     )
 
@@ -105,7 +108,19 @@ def search_line(densities: Densities, low: Array, high: Array, draws: Array) -> 
 def _has_mass(log_mass: Array) -> Array:
     """Which cells hold a share of the mass that is worth a thought."""
     log_mass = jnp.where(jnp.isfinite(log_mass), log_mass, -np.inf)
-    return log_mass > jnp.max(log_mass) + _NEGLIGIBLE
+    return log_mass > largest(log_mass) + _NEGLIGIBLE
+
+
+def _is_frayed(x: Array, slope: Array, first: Array, last: Array) -> Array:
+    """Where the ratio varies from float to float beside an end, as sin(pi x) / (1 - x) at 1.
+
+    That is the rounding of x, and no peak. A pole there is found by other means.
+    """
+    if not jnp.issubdtype(x.dtype, jnp.floating):
+        return jnp.zeros(x.shape, bool)
+    grain = floats.spacing(x)
+    beside_an_end = jnp.minimum(x - first, last - x) < _FRAYED_FLOATS * grain
+    return beside_an_end & (jnp.abs(slope) * grain > _FRAYED_STEP)
 
 
 def _ladder(real: np.dtype) -> np.ndarray:
@@ -147,14 +162,13 @@ def _grid(first: Array, last: Array, draws: Array, real: np.dtype) -> tuple[Arra
     x = jnp.clip(jnp.where(jnp.isnan(x), last, x), first, last)
     # Integers sort several times faster than floats.
     rank = jnp.sort(floats.to_rank(x), stable=False)
-    fresh = jnp.append(True, rank[1:] != rank[:-1])
-    places = jnp.cumsum(fresh) - 1
-    x = floats.from_rank(jnp.full_like(rank, rank[-1]).at[places].set(rank), x.dtype)
-    return x, jnp.arange(x.size) <= places[-1]
+    rank = jnp.sort(jnp.where(rank == jnp.roll(rank, -1), rank[-1], rank), stable=False)
+    return floats.from_rank(rank, x.dtype), jnp.append(True, rank[1:] != rank[:-1])
 
 
-def _candidates(x: Array, score: Array, slope: Array, noise: Array) -> Array:
+def _candidates(x: Array, score: Array, slope: Array, noise: Array, barred: Array) -> Array:
     """The grid points beside the most promising peaks, by their values and by their slopes."""
+    score = jnp.where(barred, -np.inf, score)
     before, after = jnp.append(-np.inf, score[:-1]), jnp.append(score[1:], -np.inf)
     summit = (score >= before) & (score >= after) & (score - 2 * noise > jnp.minimum(before, after))
     by_value = jnp.where(summit, score, -np.inf).at[jnp.argmax(score)].set(np.inf)
@@ -163,6 +177,7 @@ def _candidates(x: Array, score: Array, slope: Array, noise: Array) -> Array:
     rise = 0.5 * slope * width * (slope / (slope - next_slope))
     by_slope = jnp.where((slope > 0) & (next_slope < 0), score + rise, -np.inf)
     promise = jnp.nan_to_num(jnp.stack([by_value, by_slope]), nan=-np.inf)
+    promise = jnp.where(barred, -np.inf, jnp.maximum(promise, -1e30))
     return lax.top_k(promise.astype(jnp.float32), PEAKS // 2)[1].ravel()
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxmc.core.printing import show
 from jaxmc.core.status import Status
+from jaxmc.core.target import explain_emptiness, explain_flaw
 
 
 def explain(status: Status, facts: dict[str, Any]) -> str:
@@ -19,14 +20,8 @@ def explain(status: Status, facts: dict[str, Any]) -> str:
         )
     if status == Status.INVALID_DENSITY:
         if log_f == -np.inf:
-            return (
-                f"The log-density is -inf at every point tried, such as x = {x}. If its mass lies "
-                "in a small region, pass that as support= or move the proposal there."
-            )
-        return (
-            f"The log-density is {log_f} at x = {x}, inside the support. Return -inf where the "
-            "density is zero or pass a narrower support=, and work in log space."
-        )
+            return explain_emptiness(facts["x"], "move the proposal there")
+        return explain_flaw(facts["x"], log_f)
     if status == Status.UNBOUNDED:
         if log_g == -np.inf:
             return (

@@ -8,9 +8,10 @@ from jax import Array
 
 from jaxmc.core import loops, variates
 from jaxmc.core.arguments import Shape, Support
-from jaxmc.core.chunks import apart, look_up
+from jaxmc.core.kernels import apart, look_up
 from jaxmc.core.stream import Stream, take_from
-from jaxmc.distributions.alias import alias_address, alias_draw, build_alias_table
+from jaxmc.distributions.alias import build_alias_table
+from jaxmc.distributions.alias_draws import alias_address, alias_draw
 from jaxmc.distributions.family import Family
 
 
@@ -99,7 +100,7 @@ class Piecewise(Family):
         return x, take_from(self._log_heights, box)
 
     def _draw(self, stream: Stream) -> Array:
-        x = look_up(self._address, lambda *bits: self._read(*bits)[0], stream)
+        x = look_up(lambda: self._address(stream), lambda *bits: self._read(*bits)[0], stream)
         return self._unless_invalid(self._consistent(), x)
 
     def _draw_with_density(self, stream: Stream) -> tuple[Array, Array | None]:

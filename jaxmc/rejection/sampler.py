@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from jaxmc.core import arguments
 from jaxmc.core.arguments import Shape, ShapeLike, Support
 from jaxmc.core.compiled import compiled, is_traced, over_batch
-from jaxmc.core.estimate import Estimate, average, scored, stage_statistic
+from jaxmc.core.estimate import Estimate, average, scored, stage_on_draws
 from jaxmc.core.gradients import frozen
 from jaxmc.core.printing import describe
 from jaxmc.core.refusal import forbid_gradient
@@ -89,8 +89,7 @@ class Draws:
                 "score" uses the score function with a baseline, and suits any `fn`. "auto" is
                 score for vector and discrete targets and for an indicator, else pathwise.
         """
-        point = jax.ShapeDtypeStruct(self._target.shape[self.status.ndim :], self._samples.dtype)
-        staged = stage_statistic(fn, point)
+        staged = stage_on_draws(fn, self._samples, self._target, self.status)
         by_score = wants_score(gradient, staged, self._pathwise)
         return self._for_each(
             lambda target, x, status: _expectation(target, x, status, staged, by_score),

@@ -1,6 +1,5 @@
 """The accept-reject step itself: propose X from g, and accept it if U M g(X) < f(X)."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,8 +8,9 @@ import numpy as np
 from jax import Array
 
 from jaxmc.core import loops, variates
-from jaxmc.core.chunks import Chunk, apart, reduce_mapped
+from jaxmc.core.chunks import Chunk
 from jaxmc.core.elementary import log_positive
+from jaxmc.core.kernels import apart
 from jaxmc.core.retry import Attempt, retry_and_finish
 from jaxmc.core.status import unless_failed
 from jaxmc.core.stream import Stream
@@ -74,14 +74,14 @@ def run_trials(inputs: tuple[Problem, Array, Array], stream: Stream) -> Outcome:
     def finish(chunk: Chunk, outcomes: tuple[Array, Array], tally: Tally) -> tuple[Any, Tally]:
         state, kept = outcomes
 
-        def points() -> Array:
-            # A point that is a formula of its bits is quicker made again than carried along.
+        def made_again() -> Array:
             last = chunk.stream.at_trial(jnp.maximum(_count(state) - 1, 0))
-            return kept if keep_points else problem.propose(last.split()[0])
+            return problem.propose(last.split()[0])
 
-        accepted = (state > 0) & (state < FAULT)
-        draws = apart(chunk.stream, lambda: unless_failed(accepted, points().astype(problem.dtype)))
-        return (draws, _count(state)), _add(tally, problem, state, points, chunk.repeats)
+        # A point that is a formula of its bits is quicker made again than carried along.
+        x = kept if keep_points else apart(chunk.stream, made_again)
+        draws = unless_failed(_accepted(state), x.astype(problem.dtype))
+        return (draws, _count(state)), _add(tally, problem, state, x, chunk.repeats)
 
     zero = jnp.zeros((), real)
     empty = Tally(jnp.int32(0), zero, zero - np.inf, no_point, zero, zero)
@@ -93,31 +93,35 @@ def _count(state: Array) -> Array:
     return jnp.abs(state) & (FAULT - 1)
 
 
-def _add(
-    tally: Tally, problem: Problem, state: Array, points: Callable[[], Array], repeats: Array
-) -> Tally:
+def _accepted(state: Array) -> Array:
+    return (state > 0) & (state < FAULT)
+
+
+def _add(tally: Tally, problem: Problem, state: Array, x: Array, repeats: Array) -> Tally:
     """Count a chunk's lanes, but for the first `repeats`."""
     if state.size == 0:
         return tally
     real, fresh = problem.target.real, jnp.arange(state.size) >= repeats
 
-    def inspect(tally: Tally) -> Tally:
-        x = points()
+    def total(values: Array) -> Array:
+        return jnp.sum(jnp.where(fresh, values, 0).astype(real))
+
+    def inspect() -> Tally:
         log_f, log_g = problem.log_densities(x)
         ratio = log_ratio(log_f, log_g)
         ratio = jnp.where(jnp.isnan(ratio) | jnp.isnan(log_g), np.inf, ratio)
         faults = jnp.where(state >= FAULT, jnp.maximum(ratio, jnp.finfo(real).min), -np.inf)
         i = jnp.argmax(faults)
-        worst = loops.choose(
-            faults[i] > tally.fault, (faults[i], x[i], log_f[i], log_g[i]), tally[2:]
+        here = (faults[i], x[i], log_f[i], log_g[i])
+        return Tally(
+            tally.accepted + jnp.sum(fresh & _accepted(state), dtype=jnp.int32),
+            tally.trials + total(_count(state)),
+            *loops.choose(faults[i] > tally.fault, here, tally[2:]),
         )
-        failed = jnp.sum(fresh & ((state <= 0) | (state >= FAULT)), dtype=jnp.int32)
-        return Tally(tally.accepted - failed, tally.trials, *worst)
 
-    trials = reduce_mapped(lambda s: _count(s).astype(real), jnp.add, jnp.where(fresh, state, 0))
-    tally = tally._replace(
+    # One sum both counts the trials and tells whether all lanes were accepted.
+    trials = total(jnp.where(_accepted(state), state.astype(real), np.inf))
+    clean = tally._replace(
         accepted=tally.accepted + state.size - repeats, trials=tally.trials + trials
     )
-    # As unsigned numbers, the states of pending and of faulted lanes are both large.
-    troubled = reduce_mapped(lambda s: (s - 1).astype(jnp.uint32), jnp.maximum, state) >= FAULT - 1
-    return loops.cond(troubled, lambda: inspect(tally), lambda: tally)
+    return loops.cond(trials < np.inf, lambda: clean, inspect)
