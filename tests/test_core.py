@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxmc as mc
 from jaxmc.core import floats, variates
-from jaxmc.core.compaction import list_true
+from jaxmc.core.compaction import SPARE, list_in_parallel, list_true
 from jaxmc.core.elementary import log_positive, sin_pi
 from jaxmc.core.philox import philox
 from jaxmc.core.retry import Attempt, retry
@@ -150,15 +150,19 @@ def test_the_schedule_gives_the_values_of_the_plain_loop(size, limit, key):
     np.testing.assert_array_equal(fast, plain)
 
 
-listing = jax.jit(lambda mask: list_true(lambda x: x, mask, jnp.zeros(mask.size + 1, jnp.int32)))
+LISTINGS = [
+    jax.jit(lambda mask, buffer: list_true(lambda x: x, mask, buffer)),
+    jax.jit(list_in_parallel),
+]
 
 
 @settings(max_examples=30)
 @given(st.sampled_from([1024, 2500]), st.floats(0, 1), st.integers(0, 100))
 def test_compaction_lists_each_true_entry_once(size, share, seed):
     mask = np.random.default_rng(seed).random(size) < share
-    listed, count = listing(mask)
-    np.testing.assert_array_equal(np.sort(np.asarray(listed)[:count]), np.flatnonzero(mask))
+    for listing in LISTINGS:
+        listed, count = listing(mask, np.zeros(size + SPARE, np.int32))
+        np.testing.assert_array_equal(np.sort(np.asarray(listed)[:count]), np.flatnonzero(mask))
 
 
 @settings(max_examples=50)

@@ -17,6 +17,7 @@ pytestmark = pytest.mark.long
 
 # SciPy's own Poisson is wrong in the upper tail at this rate. This binomial is within 1e-7 of it.
 HUGE_POISSON = stats.binom(10**15, 1e-7)
+ZIPF = stats.zipfian(2.5, 3999)
 BATCHES, BATCH = 25, 4_000_000
 
 
@@ -39,6 +40,14 @@ SAMPLERS = {
     "Gamma, large": lambda: of_row("Gamma", -1),
     "Beta, poles": lambda: of_row("Beta", 2),
     "Truncated, far": lambda: of_row("Truncated", 2),
+    "Truncated, at zero": lambda: (
+        lambda key: mc.Truncated(mc.Normal(), 0).sample(key, BATCH),
+        stats.halfnorm(),
+    ),
+    "Categorical": lambda: (
+        lambda key: mc.Categorical(ZIPF.pmf(np.arange(4000))).sample(key, BATCH),
+        ZIPF,
+    ),
     "Poisson, rejection": lambda: of_row("Poisson", 4),
     "Poisson, huge": lambda: (lambda key: mc.Poisson(1e8).sample(key, BATCH), HUGE_POISSON),
     "Binomial, rejection": lambda: of_row("Binomial", 3),
@@ -75,11 +84,7 @@ SAMPLERS = {
 }
 
 
-# A chi-square of 178, which an error of a few floats in the quantile would give.
-KNOWN = {"Truncated, far": pytest.mark.xfail(strict=True, reason="see docs/accuracy.md")}
-
-
-@pytest.mark.parametrize("name", [pytest.param(n, marks=KNOWN.get(n, ())) for n in SAMPLERS])
+@pytest.mark.parametrize("name", SAMPLERS)
 def test_a_hundred_million_draws(name, key):
     sample, reference = SAMPLERS[name]()
     sample = jax.jit(sample)

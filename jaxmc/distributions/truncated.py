@@ -134,9 +134,26 @@ class Truncated(Family):
         wide = mass >= _NARROW * jnp.minimum(above_a, below_b)
         accurate = wide & (mass * _RAREST_DRAW > jnp.finfo(mass.dtype).tiny)
         x = self.base._invert(below_a + p * mass, above_b + q * mass)
+        tails = jnp.minimum(below_a, above_a), jnp.minimum(below_b, above_b)
+        x = self._beside_ends(x, (p * mass, q * mass), tails)
         low, high = self.support
         fallback = jnp.where(jnp.isfinite(high - low), low + p * (high - low), x)
         return jnp.clip(jnp.where(accurate, x, fallback), low, high), accurate
+
+    def _beside_ends(self, x: Array, masses: tuple[Array, ...], tails: tuple[Array, ...]) -> Array:
+        """Measure x from an end where the mass in between is lost in rounding the base's tail.
+
+        So near, the density is level. If the result disagrees with x, it was not.
+        """
+        eps = jnp.finfo(x.dtype).eps
+        ends = jnp.stack([jnp.broadcast_to(end, self.batch_shape) for end in self.support])
+        widths = jnp.exp(-self.base.log_prob(ends))
+        for sign, end, width, mass, tail in zip((1, -1), ends, widths, masses, tails, strict=True):
+            direct = end + sign * mass * width
+            noise = _NOISE * (floats.spacing(end) + eps * tail * width)
+            usable = (mass < eps**0.4 * tail) & (jnp.abs(direct - x) < noise)
+            x = jnp.where(usable, direct, x)
+        return x
 
     def _sample(self, stream: Stream) -> Array:
         law, (p, q) = frozen(self), variates.tails(stream, self._real)
