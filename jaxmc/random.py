@@ -10,7 +10,6 @@ discrete draws count as constants under differentiation.
 (3,)
 """
 
-import dataclasses
 import functools
 import inspect
 import math
@@ -22,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc.core import arguments, variates
+from jaxmc.core import arguments
 from jaxmc.core.compiled import compiled, is_traced, lenient
 from jaxmc.core.gradients import frozen
 from jaxmc.core.sharding import draw_sharded, with_result_sharding
@@ -33,7 +32,7 @@ from jaxmc.distributions import closed_form, counts, location_scale, parameters
 from jaxmc.distributions import gamma as _gamma
 from jaxmc.distributions import normal as _normal
 from jaxmc.distributions.base import draw_in_chunks
-from jaxmc.distributions.categorical import Categorical
+from jaxmc.distributions.choosing import choose_indices
 from jaxmc.distributions.family import Family
 from jaxmc.distributions.gamma_variates import standard_gamma
 from jaxmc.distributions.multivariate import Dirichlet
@@ -41,7 +40,6 @@ from jaxmc.distributions.multivariate_normal import MultivariateNormal
 from jaxmc.distributions.truncated import Truncated
 from jaxmc.distributions.weights import LOGITS, WEIGHTS, require_some_weight
 
-_FEW_DRAWS = 32  # For this many draws from each law, Gumbel's trick beats building a table.
 _REPLACED: list[str] = []
 
 
@@ -299,7 +297,7 @@ def categorical(
     logits = arguments.numpy_for(logits).moveaxis(logits, axis, -1)
     require_some_weight("logits", logits, -np.inf)
     full = _full_shape(shape, logits.shape[:-1])
-    return _categories(key, logits, full, bool(replace), out_sharding, in_logs=True)
+    return choose_indices(key, logits, full, bool(replace), out_sharding, in_logs=True)
 
 
 @_replacing
@@ -315,38 +313,10 @@ def choice(key: Array, a: Any, shape: Any, replace: bool, p: Any, axis: int) -> 
             f"p must have shape ({size},), one for each entry, but has shape {p.shape}."
         )
     require_some_weight("p", p)
-    index = _categories(key, p, shape, bool(replace), None, in_logs=False)
+    index = choose_indices(key, p, shape, bool(replace), None, in_logs=False)
     if np.ndim(a) == 0:
         return index
     return jnp.take(jnp.asarray(a), jnp.where(index < 0, size, index), axis)
-
-
-@compiled
-def _categories(
-    key: Array, weights: Array, shape: Any, replace: bool, sharding: Any, in_logs: bool
-) -> Array:
-    stream, (*batch, size) = Stream.from_key(key, shape), weights.shape
-    leading = shape[: len(shape) - len(batch)]
-    if not replace and math.prod(leading) > size:
-        raise ValueError(f"Cannot draw {math.prod(leading)} of {size} values without replacement.")
-
-    def draw(weights: Array) -> Array:
-        weights = weights.astype(arguments.working_dtype(weights.dtype))
-        if replace and stream.size > _FEW_DRAWS * math.prod(batch):
-            law = Categorical(logits=weights) if in_logs else Categorical(weights)
-            return draw_in_chunks(law, stream)
-        logits = weights if in_logs else jnp.log(weights)
-        top = jnp.max(logits, axis=-1, keepdims=True)
-        lanes = stream if replace else dataclasses.replace(stream, shape=shape[len(leading) :])
-        keys = logits - top - jnp.log(variates.exponential(lanes.expand((size,)), logits.dtype))
-        if replace:
-            index = jnp.argmax(keys, axis=-1)
-        else:
-            index = jnp.moveaxis(lax.top_k(keys, math.prod(leading))[1], -1, 0).reshape(shape)
-        return jnp.where(jnp.isfinite(top[..., 0]), index, -1)
-
-    index = with_result_sharding(draw, weights, sharding)
-    return index.astype(int if replace else jnp.int32)
 
 
 __all__ = sorted({*_REPLACED, *(name for name in dir(jax.random) if not name.startswith("_"))})

@@ -1,5 +1,7 @@
 """Random bits, uniforms, the retry loop, and the statistical helper itself."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -163,6 +165,23 @@ def test_compaction_lists_each_true_entry_once(size, share, seed):
     for listing in LISTINGS:
         listed, count = listing(mask, np.zeros(size + SPARE, np.int32))
         np.testing.assert_array_equal(np.sort(np.asarray(listed)[:count]), np.flatnonzero(mask))
+
+
+def test_compaction_is_one_native_loop_also_under_vmap():
+    """Were XLA to run its steps one by one, large batches would be ten times slower."""
+    masks = np.random.default_rng(0).random((3, 2**16)) < [[0.0], [0.3], [1.0]]
+    buffers = np.zeros((3, 2**16 + SPARE), np.int32)
+    listing = jax.jit(jax.vmap(LISTINGS[0])).lower(masks, buffers).compile()
+    assert "xla_cpu_small_call" in listing.as_text()
+    for mask, listed, count in zip(masks, *listing(masks, buffers), strict=True):
+        np.testing.assert_array_equal(np.sort(np.asarray(listed)[:count]), np.flatnonzero(mask))
+
+
+def test_normals_that_share_a_pair_are_independent(key, dtype):
+    stream = replace(Stream.from_key(key, (2, 2**16)), together=True)
+    z = jax.jit(variates.normal, static_argnums=1)(stream, dtype)
+    assert_law(z, stats.norm())
+    assert_independent(*stats.norm.cdf(z))
 
 
 @settings(max_examples=50)

@@ -60,6 +60,10 @@ BOUNDED = {
         gamma_log_m(2.5, 1, 2, 0.9921875),
     ),
     "matched poles": (lambda: (mc.Beta(0.5, 1), mc.Beta(0.5, 0.5)), math.log(math.pi / 2)),
+    "rounding beside an end": (
+        lambda: (lambda x: 2 * jnp.log(jnp.sin(jnp.pi * x)), mc.Beta(3, 3)),
+        math.log(8 / 15),
+    ),
     "overflow far out": (
         lambda: (lambda x: jnp.log(jnp.exp(-x) / (1 + jnp.exp(-x)) ** 2), mc.Logistic()),
         0.0,

@@ -61,6 +61,13 @@ def test_a_narrow_truncation(low, high, key):
     assert float(law.log_prob(low)) == approx(-np.log(high - low), abs=1e-3)
 
 
+def test_a_truncation_is_fine_grained_beside_its_ends(key):
+    x = np.asarray(mc.Truncated(mc.Normal(), [0, -np.inf], [np.inf, 0]).sample(key, 2**21))
+    for nearest in np.sort(np.abs(x), axis=0)[:400].T:
+        assert np.unique(nearest).size > 395  # On the grid of the base's CDF, a tenth coincide.
+    assert_law(x[:, 0], stats.halfnorm())
+
+
 def test_small_concentrations_do_not_underflow(key):
     x = np.asarray(mc.Dirichlet([0.01] * 3).sample(key, N))
     np.testing.assert_allclose(x.sum(axis=1), 1, 1e-6)
@@ -118,6 +125,14 @@ def test_the_alias_table_is_exact():
         weights = weights.astype(np.float32)
         expected = weights / weights.sum(dtype=float)
         np.testing.assert_allclose(implied_probabilities(weights), expected, 5e-7, 1e-38)
+
+
+def test_a_long_categorical_run_is_exact(key):
+    """A long run tosses with 18 bits here, and must mend the tosses that those leave open."""
+    weights, n = np.random.default_rng(0).random(2**14), 2**21 + 1
+    law = mc.Categorical(weights)
+    exact = mc.Categorical(weights[None]).sample(key, n)[:, 0]  # A batch always uses all bits.
+    np.testing.assert_array_equal(law.sample(key, n), exact)
 
 
 @pytest.mark.slow

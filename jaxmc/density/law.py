@@ -20,9 +20,10 @@ from jaxmc.core.status import Report, Status, enforce, unless_failed
 from jaxmc.core.stream import Stream
 from jaxmc.core.target import Target
 from jaxmc.density import table as tables
-from jaxmc.density.build import build_table, default_slots, default_tolerance, explain
+from jaxmc.density.build import build_table, default_slots, default_tolerance
 from jaxmc.density.panels import rays_of, rule_for
 from jaxmc.density.rays import INTEGRABLE
+from jaxmc.density.verdict import explain
 from jaxmc.distributions.alias import build_alias_table
 from jaxmc.distributions.alias_draws import alias_address, alias_draw
 from jaxmc.distributions.family import Family

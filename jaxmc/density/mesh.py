@@ -55,6 +55,11 @@ class Audit(NamedTuple):
     log_total: Array
     bulk: tuple[Array, Array]
 
+    @property
+    def width(self) -> Array:
+        """The distance across the bulk of the mass."""
+        return self.bulk[1] - self.bulk[0]
+
 
 def audit(mesh: Mesh, rays: Rays, tolerance: Array) -> Audit:
     """Hold each panel to the tolerance, and a panel in a tail also to a share of its own mass."""

@@ -1,11 +1,8 @@
-"""`Distribution`: the interface, and what makes every subclass an immutable pytree."""
+"""`Distribution`: the interface of a law, and how the library uses any law through it."""
 
 import abc
-import contextlib
-import dataclasses
-import inspect
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import chex
 import jax
@@ -18,6 +15,7 @@ from jaxmc.core import arguments
 from jaxmc.core.arguments import Shape, ShapeLike, Support
 from jaxmc.core.chunks import in_chunks
 from jaxmc.core.stream import Stream
+from jaxmc.distributions.immutable import Immutable
 from jaxmc.special.series import log_or_minus_inf
 
 # Each public method, with the private ones that stand in for it inside the library.
@@ -45,14 +43,7 @@ else:
             return self.getter(instance)
 
 
-class _Sealing(abc.ABCMeta):
-    def __call__(cls, *args: Any, **kwargs: Any) -> Any:
-        instance = super().__call__(*args, **kwargs)
-        object.__setattr__(instance, "_sealed", True)
-        return instance
-
-
-class Distribution(metaclass=_Sealing):
+class Distribution(Immutable):
     """A probability law, as an immutable pytree.
 
     To make a proposal of your own, subclass this and give it `sample`, `log_prob` and
@@ -74,12 +65,9 @@ class Distribution(metaclass=_Sealing):
     1.5
     """
 
-    __slots__ = ("__dict__", "__weakref__", "_sealed")
-    _static: ClassVar[tuple[str, ...]] = ()  # Attributes that are not leaves.
     _rarest: ClassVar[float] = 0.0  # Tail probabilities below this are not accurate.
     _is_formula: ClassVar[bool] = False  # Whether a draw is a few operations on its bits.
     _needs_chunks: ClassVar[bool] = True  # Whether a long run would need large temporaries.
-    _registered: ClassVar[set[type]] = set()
 
     def __init_subclass__(cls) -> None:
         # A subclass of a built-in law that overrides a public method must not be bypassed.
@@ -87,23 +75,6 @@ class Distribution(metaclass=_Sealing):
             if public in vars(cls) and shortcuts[0] not in vars(cls):
                 for name in shortcuts:
                     setattr(cls, name, getattr(Distribution, name))
-
-    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
-        """Register the class as a pytree."""
-        if cls not in cls._registered:
-            cls._registered.add(cls)
-            # Not at class creation, so that the user may register the class too.
-            with contextlib.suppress(ValueError):
-                jax.tree_util.register_pytree_with_keys(cls, _flatten, cls._unflatten)
-        return super().__new__(cls)
-
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        """Set the annotated attributes, as a dataclass would."""
-        empty, kind = inspect.Parameter.empty, inspect.Parameter.POSITIONAL_OR_KEYWORD
-        names = _annotated(type(self))
-        fields = [inspect.Parameter(n, kind, default=getattr(type(self), n, empty)) for n in names]
-        given = inspect.Signature(fields).bind(*args, **kwargs).arguments
-        vars(self).update({field.name: given.get(field.name, field.default) for field in fields})
 
     @abc.abstractmethod
     def sample(self, key: Array, shape: ShapeLike = ()) -> Array:
@@ -213,32 +184,6 @@ class Distribution(metaclass=_Sealing):
             "probabilities from draws alone."
         )
 
-    @classmethod
-    def _unflatten(cls, layout: Any, children: Any) -> Self:
-        names, static = layout
-        instance = object.__new__(cls)
-        vars(instance).update(zip(names, children, strict=True), **dict(static))
-        object.__setattr__(instance, "_sealed", True)
-        return instance
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        object.__setattr__(self, "_sealed", True)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if getattr(self, "_sealed", False):
-            raise dataclasses.FrozenInstanceError(
-                f"A {type(self).__name__} is immutable, so {name} cannot be set. Make a new one."
-            )
-        object.__setattr__(self, name, value)
-
-    def __repr__(self) -> str:
-        shown = (f"{name}={value}" for name, value in vars(self).items() if name[0] != "_")
-        return f"{type(self).__name__}({', '.join(shown)})"
-
 
 def draw(distribution: Distribution, stream: Stream) -> Array:
     """One draw of the whole batch for each lane."""
@@ -299,21 +244,3 @@ def widened(distribution: Any, dtype: Any = np.float32) -> Any:
         return arguments.cast(leaf, dtype) if narrow else leaf
 
     return jax.tree.map(widen, distribution)
-
-
-def _annotated(cls: type) -> list[str]:
-    hints: dict[str, Any] = {}
-    for parent in reversed(cls.__mro__):
-        hints |= inspect.get_annotations(parent)
-    return [name for name, hint in hints.items() if "ClassVar" not in str(hint) and name[0] != "_"]
-
-
-def _flatten(instance: Distribution) -> tuple[list[tuple[Any, Any]], Any]:
-    static = set(instance._static)
-    if dataclasses.is_dataclass(instance):
-        static |= {f.name for f in dataclasses.fields(instance) if f.metadata.get("static")}
-    static |= {"batch_shape", "event_shape", "dtype"}
-    items = vars(instance).items()
-    children = [(jax.tree_util.GetAttrKey(n), value) for n, value in items if n not in static]
-    names = tuple(key.name for key, _ in children)
-    return children, (names, tuple((n, value) for n, value in items if n in static))

@@ -1,17 +1,15 @@
 """`build_envelope`: a proposal and its M, from interval bounds on the density alone."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxmc.bounds import boxes
-from jaxmc.bounds.enclose import bound
 from jaxmc.bounds.interval import Interval
-from jaxmc.core import floats, loops
+from jaxmc.core import floats
 from jaxmc.core.arguments import Support
 from jaxmc.core.compiled import compiled
 from jaxmc.core.gradients import frozen
@@ -21,14 +19,11 @@ from jaxmc.core.target import Target
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.problem import rounding, target_alone
 from jaxmc.rejection import messages
-from jaxmc.rejection.piecewise import Partition, Piecewise
+from jaxmc.rejection.piecewise import Piecewise
 from jaxmc.rejection.proof import require_few_dimensions
 from jaxmc.rejection.search import margin
+from jaxmc.rejection.subdivision import Cells, subdivide
 
-_BOXES = {1: 1024, 2: 8192, 3: 32768}  # By dimension. Powers of two, for the alias table.
-_ROUNDS_TO_FILL = 128
-_MAX_ROUNDS = 1024
-_WORTH_CUTTING = 5.0  # A box is cut if its waste is within exp(-5) of the worst.
 _LOST_BEYOND_REACH = 1e-7  # The most mass that may seem to lie beyond the boxes,
 _LOST_AT_POLE = 1e-3  # or between a pole at an end and the nearest float.
 _PROBES = 256
@@ -79,94 +74,6 @@ def build_envelope(log_density: Any, support: Support, *, throw: bool = True) ->
     return enforce(*_build(frozen(target)), _explain, throw)
 
 
-class _Cells(NamedTuple):
-    parts: Partition
-    last_child: Array
-    upper: Array
-    lower: Array
-    middle: Array
-    steepness: Array
-    final: Array
-    used: Array
-    rounds: Array
-
-
-def _log_volume(box: Any) -> Array:
-    return jnp.sum(jnp.log(box.high - box.low), axis=-1)
-
-
-def _partition(target: Target, domain: Interval) -> _Cells:
-    """Keep cutting the boxes in which the bound may exceed the density by the most mass."""
-    size, real = domain.low.size, target.real
-    slots = _BOXES[size]
-    cuts = slots // _ROUNDS_TO_FILL
-
-    def bound_flat(box: Interval) -> Any:
-        return bound(target.function, Interval(*(end.reshape(target.shape) for end in box)))
-
-    def log_waste(cells: _Cells) -> Array:
-        slack = jnp.log(-jnp.expm1(jnp.minimum(cells.lower - cells.upper, -1e-6)))
-        waste = jnp.where(
-            cells.upper == np.inf, np.inf, cells.upper + slack + _log_volume(cells.parts)
-        )
-        return jnp.where(cells.final | jnp.isnan(waste), -np.inf, waste)
-
-    def refine(cells: _Cells) -> _Cells:
-        parts, waste = cells.parts, log_waste(cells)
-        worst = jnp.max(waste)
-        relative = jnp.where(waste == worst, 0, waste - worst).astype(jnp.float32)
-        relative, chosen = lax.top_k(relative, cuts)
-        parents = Interval(parts.low[chosen], parts.high[chosen])
-        axis, point, divisible = boxes.cut(parents, cells.steepness[chosen], jnp.ones(size, real))
-        wanted = divisible & (relative > -_WORTH_CUTTING)
-        fresh = cells.used + jnp.cumsum(wanted, dtype=jnp.int32) - 1
-        fresh = jnp.where(wanted, fresh, slots)  # Writes past the end are dropped.
-        parent = jnp.where(fresh < slots, chosen, slots)
-        places, children = jnp.concatenate([parent, fresh]), boxes.halves(parents, axis, point)
-        bounds = jax.vmap(bound_flat)(children)
-        elder = cells.last_child[chosen]
-        parts = Partition(
-            low=parts.low.at[places].set(children.low),
-            high=parts.high.at[places].set(children.high),
-            axis=parts.axis.at[fresh].set(axis.astype(jnp.int32)),
-            cut=parts.cut.at[fresh].set(point),
-            first_child=parts.first_child.at[jnp.where(elder == 0, parent, slots)].set(fresh),
-            next_sibling=parts.next_sibling.at[
-                jnp.where((elder > 0) & (fresh < slots), elder, slots)
-            ].set(fresh),
-        )
-        return _Cells(
-            parts=parts,
-            last_child=cells.last_child.at[parent].set(fresh),
-            upper=cells.upper.at[places].set(bounds.range.high),
-            lower=cells.lower.at[places].set(bounds.range.low),
-            middle=cells.middle.at[places].set(bounds.middle),
-            steepness=cells.steepness.at[places].set(bounds.steepness.reshape(-1, size)),
-            final=cells.final.at[chosen].max(~divisible),
-            used=cells.used + jnp.sum(wanted, dtype=jnp.int32),
-            rounds=cells.rounds + 1,
-        )
-
-    def going(cells: _Cells) -> Array:
-        room = (cells.used < slots) & (cells.rounds < _MAX_ROUNDS)
-        return room & (jnp.max(log_waste(cells)) > -np.inf)
-
-    zeros, nothing = jnp.zeros(slots, jnp.int32), jnp.full(slots, -np.inf, real)
-    low, high = (jnp.broadcast_to(end.ravel(), (slots, size)) for end in domain)
-    start = _Cells(
-        Partition(low, high, zeros, zeros.astype(real), zeros, zeros),
-        last_child=zeros,
-        upper=nothing.at[0].set(np.inf),
-        lower=nothing,
-        middle=nothing,
-        steepness=jnp.full((slots, size), np.inf, real),
-        final=zeros > 0,
-        used=jnp.int32(1),
-        rounds=jnp.int32(0),
-    )
-    return loops.while_loop(going, refine, start)
-
-
 @compiled
 def _build(target: Target) -> tuple[BuiltEnvelope, Report]:
     real, (low, high) = target.real, floats.interior(target.low, target.high)
@@ -175,9 +82,9 @@ def _build(target: Target) -> tuple[BuiltEnvelope, Report]:
         jnp.where(jnp.isinf(target.low), jnp.minimum(-reach, 2 * high), low),
         jnp.where(jnp.isinf(target.high), jnp.maximum(reach, 2 * low), high),
     )
-    cells = _partition(target, domain)
+    cells = subdivide(target, domain)
     # Relative to the highest mass, so that a large constant in log f costs no precision.
-    log_volume = _log_volume(cells.parts)
+    log_volume = cells.parts.log_volume
     heaviest = jnp.argmax(cells.upper + log_volume)
     top = cells.upper[heaviest]
     relative = jnp.where(cells.upper == -np.inf, -np.inf, cells.upper - top)
@@ -195,7 +102,7 @@ def _build(target: Target) -> tuple[BuiltEnvelope, Report]:
 
 
 def _inspect(
-    target: Target, domain: Interval, cells: _Cells, log_masses: Array, heaviest: Array
+    target: Target, domain: Interval, cells: Cells, log_masses: Array, heaviest: Array
 ) -> Report:
     """Look for what bounds cannot show: NaN near the mass, and mass beyond the boxes."""
     low, high, top = cells.parts.low, cells.parts.high, cells.upper[heaviest]
@@ -220,7 +127,7 @@ def _inspect(
     return Report(status, {"x": x.reshape(target.shape), "log_f": values[flaw], "log_g": 0 * x[0]})
 
 
-def _log_lost(target: Target, domain: Interval, cells: _Cells, log_masses: Array) -> Array:
+def _log_lost(target: Target, domain: Interval, cells: Cells, log_masses: Array) -> Array:
     """For each box at an edge, the mass that seems to lie beyond it, over the most allowed."""
     low, high = cells.parts.low, cells.parts.high
     first, last = domain.low.ravel(), domain.high.ravel()

@@ -32,6 +32,11 @@ class Partition(NamedTuple):
     first_child: Array
     next_sibling: Array
 
+    @property
+    def log_volume(self) -> Array:
+        """The log of each box's volume."""
+        return jnp.sum(jnp.log(self.high - self.low), axis=-1)
+
     def find(self, x: Array) -> Array:
         """The number of the box that holds each of the flat points x."""
 
