@@ -89,6 +89,7 @@ UNBOUNDED = {
     "pole at one": lambda: (mc.Beta(2, 0.9), mc.Uniform()),
     "pole at zero": lambda: (mc.Gamma(2.5), mc.Gamma(3, 0.5)),
     "weak pole": lambda: (sine_squared, mc.Beta(3.002, 3.002)),
+    "weak pole at one": lambda: (mc.Beta(2, 3), mc.Beta(2, 3.01)),
     "pole inside": lambda: (lambda x: -0.5 * jnp.log(jnp.abs(x - 0.3)), mc.Uniform()),
     "equal rates": lambda: (mc.Gamma(2.5), mc.Gamma(2)),
     "higher rate": lambda: (mc.Gamma(2.5), mc.Gamma(2, 1.1)),

@@ -22,6 +22,7 @@ _SHELL_RATIO = 4.0
 _STEADY = 0.6  # A rise counts as steady if it is at least this share of the one before.
 _CLEAR_LEAD = 0.1
 _POLE_STEPS = np.array([4, 32, 256, 2048])  # In floats. The nearest few are too coarsely spaced.
+_SLIGHT, _FADING = 0.05, 3.0
 
 
 class Scan(NamedTuple):
@@ -98,4 +99,7 @@ def rises_like_a_pole(probes: Array, log_f: Array, log_g: Array) -> tuple[Array,
     ratio = log_ratio(log_f, log_g)
     rising = jnp.all(_steady(ratio, rounding(log_f, log_g)), axis=1)
     rising &= jnp.all(jnp.isfinite(ratio), axis=1)
+    # A power rises evenly. What the rounding of x adds is slight, and fades with distance.
+    rises = ratio[:, :-1] - ratio[:, 1:]
+    rising &= (rises[:, -1] > _SLIGHT) | jnp.all(rises[:, :-1] < _FADING * rises[:, 1:], axis=1)
     return jnp.any(rising), probes[jnp.argmax(rising), ::2]

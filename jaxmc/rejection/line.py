@@ -20,7 +20,7 @@ _SECTIONS = 4  # Each round of refinement shrinks a bracket this many times.
 _EVEN_POINTS = 1024
 _POINTS_PER_GAP = 4
 _NEGLIGIBLE = -28.0  # The log of a probability, about 1e-12, that no run will meet.
-_FRAYED_FLOATS, _FRAYED_STEP = 2048, 1e-5
+FRAYED_FLOATS, _FRAYED_STEP = 2048, 1e-5
 # Further out, a density that squares an int32 argument would wrap around.
 _INTEGER_REACH = 2**15
 
@@ -119,7 +119,7 @@ def _is_frayed(x: Array, slope: Array, first: Array, last: Array) -> Array:
     if not jnp.issubdtype(x.dtype, jnp.floating):
         return jnp.zeros(x.shape, bool)
     grain = floats.spacing(x)
-    beside_an_end = jnp.minimum(x - first, last - x) < _FRAYED_FLOATS * grain
+    beside_an_end = jnp.minimum(x - first, last - x) < FRAYED_FLOATS * grain
     return beside_an_end & (jnp.abs(slope) * grain > _FRAYED_STEP)
 
 

@@ -17,6 +17,7 @@ from jaxmc.core.gradients import frozen, rounded_to
 from jaxmc.core.status import Status
 from jaxmc.distributions.problem import Problem, log_ratio, rounding
 from jaxmc.rejection.ascent import gradient_or_zero
+from jaxmc.rejection.line import FRAYED_FLOATS
 from jaxmc.rejection.search import Search
 
 _FARTHEST_MOVE = 20.0  # A peak is not followed to where the log-density is lower by more.
@@ -63,9 +64,10 @@ def collect(problem: Problem, found: Search, mode: Array, number: Array) -> tupl
 
     centre = jnp.median(draws, axis=0)
     sizes = _column(jnp.asarray(2.0 ** np.linspace(-5, 5, draw_count), real), problem)
-    around = jnp.clip(
-        mode + sizes * (draws - centre), *floats.interior(problem.target.low, problem.target.high)
-    )
+    # The last floats before an end may show mere rounding. If the peak is there, `peaks` has it.
+    ends = floats.interior(problem.target.low, problem.target.high)
+    inner = floats.step(ends[0], FRAYED_FLOATS), floats.step(ends[1], -FRAYED_FLOATS)
+    around = jnp.clip(mode + sizes * (draws - centre), *inner)
     step = 0.01 * found.scale
     ahead, behind = jnp.split(_slopes(problem, jnp.concatenate([peaks + step, peaks - step])), 2)
     reach = 2 * step / (behind - ahead)
