@@ -116,8 +116,9 @@ def small_batches(_):
 
 def ten_times(_):
     heading("At ten times the size", "Work", "Time for each draw, relative", "Peak memory / output")
-    for name in SCALED:
-        entry = races.FLOAT32[name]()
+    floor = races.Race(lambda key, n: Stream.from_key(key, (n,)).bits()[0])
+    for name in ("Bits to memory", *SCALED):
+        entry = races.FLOAT32[name]() if name in SCALED else floor
         times = race({"one": call_of(entry, N), "ten": call_of(entry, 10 * N)})
         output, peak = memory(lambda key, *a, entry=entry: entry.ours(key, 10 * N, *a), *entry.args)
         line(name, times["ten"] / times["one"] / 10, peak / output)

@@ -26,23 +26,10 @@ class UnsupportedOperationError(NotImplementedError):
         )
 
 
-_MOVES = frozenset(
-    [
-        "broadcast_in_dim",
-        "reshape",
-        "squeeze",
-        "expand_dims",
-        "transpose",
-        "slice",
-        "rev",
-        "concatenate",
-        "pad",
-        "split",
-        "stack",
-        "unstack",
-        "tile",
-    ]
-)
+_MOVES = frozenset((
+    "broadcast_in_dim", "reshape", "squeeze", "expand_dims", "transpose", "slice", "rev",
+    "concatenate", "pad", "split", "stack", "unstack", "tile",
+))  # fmt: skip
 _INDEXED = {
     "gather": (1,),
     "dynamic_slice": range(1, 64),

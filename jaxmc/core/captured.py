@@ -6,6 +6,7 @@ has changed. An eager call must not do that.
 
 import functools
 import hashlib
+import os
 import sys
 import sysconfig
 import types
@@ -19,10 +20,8 @@ import numpy as np
 from jaxmc.core.compiled import Identity
 
 _MAX_OBJECTS = 2000  # Past this, tracing again is cheaper than looking.
-_INSTALLED = (
-    *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
-    str(Path(__file__).parents[1]),
-)
+_LIBRARIES = map(sysconfig.get_path, ("stdlib", "purelib", "platlib"))
+_INSTALLED = tuple(f"{folder}{os.sep}" for folder in (*_LIBRARIES, Path(__file__).parents[1]))
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, np.generic, np.dtype, range)
 
 

@@ -67,8 +67,7 @@ def scan_chunks(
 
 def in_chunks(draw: Callable[[Stream], Array], stream: Stream) -> Array:
     """`draw(stream)`, with one value for each lane. Only the result is ever large."""
-    if stream.size <= chunk_elements():
+    lanes = chunk_elements()
+    if stream.size <= lanes:
         return draw(stream)
-    return scan_chunks(lambda chunk, _: (draw(chunk.stream), None), stream, chunk_elements(), None)[
-        0
-    ]
+    return scan_chunks(lambda chunk, _: (draw(chunk.stream), None), stream, lanes, None)[0]

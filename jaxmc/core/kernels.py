@@ -91,9 +91,8 @@ def largest(values: Array) -> Array:
     XLA makes three kernels of that, each slow to compile, but one of a reduction of two arrays.
     """
     least = jnp.asarray(False if values.dtype == bool else -jnp.inf, values.dtype)
-    return lax.reduce(
-        (values, values),
-        (least, least),
-        lambda a, b: tuple(map(jnp.maximum, a, b)),
-        [values.ndim - 1],
-    )[0]
+
+    def combine(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, ...]:
+        return tuple(map(jnp.maximum, a, b))
+
+    return lax.reduce((values, values), (least, least), combine, [values.ndim - 1])[0]

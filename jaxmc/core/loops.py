@@ -21,7 +21,7 @@ def while_loop(
 ) -> State:
     """`lax.while_loop`."""
     state = _settle(step, state)
-    return lax.while_loop(going, lambda now: vary_like(step(now), state), state)
+    return lax.while_loop(going, lambda now: _vary_like(step(now), state), state)
 
 
 def fori_loop(count: ArrayLike, step: Callable[[Array, State], State], state: State) -> State:
@@ -42,7 +42,7 @@ def scan(
 
     def cast_step(now: State, item: Any) -> tuple[State, Any]:
         after, output = step(now, item)
-        return vary_like(after, state), output
+        return _vary_like(after, state), output
 
     return lax.scan(cast_step, state, inputs)
 
@@ -51,8 +51,10 @@ def cond(test: ArrayLike, if_true: Callable[[], State], if_false: Callable[[], S
     """`lax.cond`."""
     if not _in_shard_map():
         return lax.cond(test, if_true, if_false)
-    types = jax.eval_shape(lambda: vary_like(if_true(), if_false()))
-    return lax.cond(test, lambda: vary_like(if_true(), types), lambda: vary_like(if_false(), types))
+    types = jax.eval_shape(lambda: _vary_like(if_true(), if_false()))
+    return lax.cond(
+        test, lambda: _vary_like(if_true(), types), lambda: _vary_like(if_false(), types)
+    )
 
 
 def if_any(needed: Array, compute: Callable[[], State]) -> State:
@@ -82,7 +84,7 @@ def update_if(needed: Array, update: Callable[[State], State], state: State) -> 
     return while_loop(lambda now: now[0], lambda now: (jnp.bool_(False), update(now[1])), start)[1]
 
 
-def vary_like(tree: State, model: Any) -> State:
+def _vary_like(tree: State, model: Any) -> State:
     """Cast each leaf to vary over the mesh axes over which the matching leaf of `model` does."""
     if not _in_shard_map():
         return tree

@@ -112,7 +112,7 @@ class Stream:
         """`size` consecutive lanes of a one-dimensional stream."""
         part = jax.tree.map(lambda word: window_of(word, first, size), self)
         start = part.start if self.start.ndim else self.start + first.astype(jnp.uint32)
-        return replace(part, start=start, shape=(size,))._tied_to(first)
+        return replace(part, start=start, shape=(size,), together=False)._tied_to(first)
 
     def take(self, lanes: Array) -> "Stream":
         """The lanes of a one-dimensional stream at the given positions."""

@@ -145,16 +145,16 @@ def _first_mesh(rays: Rays, slots: int) -> Mesh:
     )
     nothing, used = zeros - np.inf, jnp.sum(real_panel, dtype=jnp.int32)
     return Mesh(
-        panels,
-        nothing,
-        zeros,
-        zeros,
-        nothing,
-        nothing,
-        zeros,
-        zeros > 0,
-        panels.ray != UNUSED,
-        used,
+        panels=panels,
+        log_mass=nothing,
+        integral_error=zeros,
+        inverse_error=zeros,
+        hidden=nothing,
+        suspected=nothing,
+        noise=zeros,
+        stuck=zeros > 0,
+        fresh=panels.ray != UNUSED,
+        used=used,
     )
 
 

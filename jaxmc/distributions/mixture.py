@@ -119,8 +119,8 @@ class Mixture(Family):
             reaching = [
                 e & xp.greater_equal(s[1], start) for e, s in zip(earlier, supports, strict=True)
             ]
-            either = functools.partial(functools.reduce, xp.logical_or)
-            gap = gap | (either(earlier) & ~either(reaching))
+            any_of = functools.partial(functools.reduce, xp.logical_or)
+            gap = gap | (any_of(earlier) & ~any_of(reaching))
         return gap
 
     def _consistent(self) -> Array:

@@ -25,6 +25,7 @@ _END = Rule("a number", lambda x: x >= -np.inf, 0.0)
 _NARROW = 0.25  # An interval with less than this share of its tail loses digits to cancellation.
 _RAREST_DRAW = 2.0**-66
 _NOISE = 32  # In units of rounding: what a log tail probability may be off by.
+_LEVEL_WITHIN = 0.4  # Over eps^0.4 of a tail's mass, a smooth density's slope costs under a float.
 
 
 class Truncated(Family):
@@ -151,7 +152,7 @@ class Truncated(Family):
         for sign, end, width, mass, tail in zip((1, -1), ends, widths, masses, tails, strict=True):
             direct = end + sign * mass * width
             noise = _NOISE * (floats.spacing(end) + eps * tail * width)
-            usable = (mass < eps**0.4 * tail) & (jnp.abs(direct - x) < noise)
+            usable = (mass < eps**_LEVEL_WITHIN * tail) & (jnp.abs(direct - x) < noise)
             x = jnp.where(usable, direct, x)
         return x
 

@@ -238,6 +238,5 @@ def _sample(key: Array, problem: Problem, n: int, smooth: bool) -> tuple[Weighte
     if smooth:
         log_weights = rounded_to(smoothed, log_weights)
     source = separate(problem.proposal)[0] if discrete else None
-    return Weighted(
-        status, points.astype(problem.dtype), log_weights, k, problem.target, source, n
-    ), report
+    samples = points.astype(problem.dtype)
+    return Weighted(status, samples, log_weights, k, problem.target, source, n), report

@@ -248,9 +248,8 @@ def _run(
 
     (now, accepted), samples = loops.scan(keep, (now, jnp.int32(0)), jnp.arange(n, dtype=jnp.int32))
     ok, rate = now.report.ok, accepted.astype(target.real) / (n * thin)
-    return Chain(
-        now.report.status, unless_failed(ok, samples), unless_failed(ok, rate), target
-    ), now.report
+    samples, rate = unless_failed(ok, samples), unless_failed(ok, rate)
+    return Chain(now.report.status, samples, rate, target), now.report
 
 
 def _explain(status: Status, facts: dict[str, Any]) -> str:

@@ -96,9 +96,8 @@ def _build(target: Target) -> tuple[BuiltEnvelope, Report]:
     proposal = Piecewise(
         cells.parts, unless_failed(report.ok, log_heights), log_heights + log_volume, support
     )
-    return BuiltEnvelope(
-        proposal, unless_failed(report.ok, log_m), report.ok, report.status
-    ), report
+    log_m = unless_failed(report.ok, log_m)
+    return BuiltEnvelope(proposal, log_m, report.ok, report.status), report
 
 
 def _inspect(

@@ -22,7 +22,8 @@ _SHELL_RATIO = 4.0
 _STEADY = 0.6  # A rise counts as steady if it is at least this share of the one before.
 _CLEAR_LEAD = 0.1
 _POLE_STEPS = np.array([4, 32, 256, 2048])  # In floats. The nearest few are too coarsely spaced.
-_SLIGHT, _FADING = 0.05, 3.0
+_SLIGHT = 0.05  # Rounding x cannot raise a log ratio by more over the farthest of those steps.
+_FADING = 3.0  # Its effect falls eightfold from step to step, so at least by this much.
 
 
 class Scan(NamedTuple):

@@ -20,7 +20,8 @@ _SECTIONS = 4  # Each round of refinement shrinks a bracket this many times.
 _EVEN_POINTS = 1024
 _POINTS_PER_GAP = 4
 _NEGLIGIBLE = -28.0  # The log of a probability, about 1e-12, that no run will meet.
-FRAYED_FLOATS, _FRAYED_STEP = 2048, 1e-5
+FRAYED_FLOATS = 2048  # How far from an end the rounding of x may visibly disturb a ratio,
+_FRAYED_STEP = 1e-5  # and the change from one float to the next that shows it.
 # Further out, a density that squares an int32 argument would wrap around.
 _INTEGER_REACH = 2**15
 

@@ -116,15 +116,8 @@ def _branch_and_bound(
 
         # The children take the slots of their parents and of the least promising boxes. Those
         # are settled at their present bounds, so the result stays valid when the pool is full.
-        spare = _highest(
-            jnp.where(
-                jnp.zeros(slots, bool).at[chosen].set(True),
-                -np.inf,
-                jnp.maximum(-pool.upper, -1e30),
-            ),
-            -best,
-            cuts,
-        )
+        promise = jnp.minimum(pool.upper, 1e30).at[chosen].set(np.inf)
+        spare = _highest(-promise, -best, cuts)
         done = (upper <= goal) | ~jnp.tile(divisible, 2)
         settled = jnp.max(jnp.concatenate([pool.upper[spare], jnp.where(done, upper, -np.inf)]))
         places = jnp.concatenate([chosen, spare])

@@ -199,17 +199,9 @@ def _sample(
     # Once the envelope or the density is at fault, no draw can be trusted.
     sound = report.ok | (report.status == Status.MAX_TRIALS.value)
     samples = unless_failed(sound, outcome.points)
-    rate = report.facts["accepted"] / jnp.maximum(report.facts["trials"], 1)
+    rate = unless_failed(sound, report.facts["accepted"] / jnp.maximum(report.facts["trials"], 1))
     pathwise = not problem.shape and not problem.proposal._discrete
-    draws = Draws(
-        outcome.trials,
-        log_m,
-        report.status,
-        samples,
-        unless_failed(sound, rate),
-        problem.target,
-        pathwise,
-    )
+    draws = Draws(outcome.trials, log_m, report.status, samples, rate, problem.target, pathwise)
     return draws, report
 
 
