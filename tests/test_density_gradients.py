@@ -51,7 +51,8 @@ def test_von_mises_in_both_modes(method, key):
 def test_the_ends_of_the_support(method, key):
     draw = lambda ends: METHODS[method](key, lambda x: -(x**2) / 2, tuple(ends), mc.Normal())
     ends = np.array([0.0, 1.5], np.float32)
-    x, slopes = jax.jit(lambda ends: (draw(ends), jax.jacfwd(draw)(ends)))(ends)
+    # One computation for both: a second table may round differently, and so flip a rare toss.
+    slopes, x = jax.jit(jax.jacfwd(lambda ends: (draw(ends),) * 2, has_aux=True))(ends)
     u = stats.truncnorm(*ends).cdf(x)
     expected = np.stack([1 - u, u], axis=1) * stats.norm.pdf(ends) / stats.norm.pdf(x)[:, None]
     np.testing.assert_allclose(slopes, expected, atol=5e-4)

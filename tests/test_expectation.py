@@ -205,6 +205,24 @@ GRADIENTS = {
         {},
         stats.norm.pdf(1),
     ),
+    "a half-plane": (
+        lambda t: (
+            lambda x: x[0] > 2,
+            mc.MultivariateNormal(jnp.array([t, 0]), jnp.array([[t / 3, 0.5], [0.5, 1]])),
+        ),
+        {},
+        stats.norm.pdf(1) * 5 / 6,
+    ),
+    "a precision": (
+        lambda t: (lambda x: x[1] > 1, mc.NormalGamma(t, t, 1, t / 3)),
+        {},
+        -np.exp(-1) / 3,
+    ),
+    "an image": (
+        lambda t: (lambda x: x > np.exp(2), mc.Transformed(mc.Normal(t), jnp.exp, jnp.log)),
+        {},
+        stats.norm.pdf(1),
+    ),
     "a jump": (
         lambda t: (lambda x: x * (x > 3), mc.Normal(t)),
         {"gradient": "score"},
@@ -224,7 +242,9 @@ GRADIENTS = {
 }
 
 
-@pytest.mark.parametrize("name", quick(GRADIENTS, "pathwise", "Poisson", "an indicator"))
+@pytest.mark.parametrize(
+    "name", quick(GRADIENTS, "pathwise", "Poisson", "an indicator", "a half-plane")
+)
 def test_gradients_are_unbiased(name, key):
     make, options, expected = GRADIENTS[name]
     slope = lambda key: jax.grad(lambda t: mc.expectation(key, *make(t), 256, **options).value)(3.0)
@@ -239,6 +259,9 @@ def test_gradients_that_would_be_wrong_are_errors(key):
         jax.grad(
             lambda t: mc.expectation(key, jnp.sin, mc.Uniform(0, t), 10, gradient="score").value
         )(1.0)
+    on_a_line = lambda t: mc.MultivariateNormal(jnp.array([t, 0]), np.ones((2, 2)))
+    share = lambda t: mc.expectation(key, lambda x: x[0] > 0, on_a_line(t), 10).value
+    assert np.isnan(jax.grad(share)(1.0))  # The line moves, which only the values show.
 
 
 @pytest.mark.parametrize(

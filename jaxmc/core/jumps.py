@@ -71,6 +71,8 @@ def _trace(closed: Any, sources: list[int]) -> list[int]:
             union |= _union(_trace(body, [union & ~_INFINITY] * len(body.invars)))
         if name in _STEPS and union & _BOTH == _BOTH and not union & _INFINITY:
             union |= _STEP
+        if name in _STEPS - {"rem"} and not union & _POINT:
+            union &= ~_PARAMETER  # A step of the parameters alone is constant nearby.
         if name == "select_n" and inputs[0] & _STEP and union & _INFINITY:
             union |= _EDGE
         whole = all(not jnp.issubdtype(out.aval.dtype, jnp.inexact) for out in eqn.outvars)

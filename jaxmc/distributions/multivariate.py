@@ -136,7 +136,7 @@ class NormalGamma(Family):
         weight = self.count * x[..., 1]
         given = 0.5 * (jnp.log(weight) - weight * (x[..., 0] - self.loc) ** 2) - HALF_LOG_2PI
         log_density = given + Gamma(self.concentration, self.rate).log_prob(x[..., 1])
-        return jnp.where(weight > 0, log_density, -np.inf)
+        return jnp.where(x[..., 1] > 0, log_density, -np.inf)
 
     def _mean(self) -> Any:
         a = self.concentration

@@ -29,7 +29,7 @@ class MultivariateNormal(Family):
 
     Draws use the Cholesky factor, or eigenvectors when the covariance is singular. In that case
     `log_prob` is the density on the subspace that holds the mass. The derivative of a draw is
-    then right for changes that keep the rank, and that of `log_prob` in the covariance is NaN.
+    then right for changes that keep the rank, and that of `log_prob` in the parameters is NaN.
 
     >>> x = jaxmc.MultivariateNormal(jnp.zeros(2), jnp.ones((2, 2))).sample(key)
     >>> bool(jnp.allclose(x[0], x[1]))
@@ -108,8 +108,11 @@ class MultivariateNormal(Family):
         rounding = jnp.finfo(z.dtype).eps * jnp.max(jnp.abs(x) / spread, axis=-1, keepdims=True)
         slack = 8 * (jnp.sqrt(_noise_level(values)) + rounding)
         on_subspace = jnp.all(kept | (jnp.abs(z) <= slack), axis=-1)
-        touched = nan_gradient_if(~factor.regular, jnp.sum(self.covariance, axis=(-2, -1)))
-        return jnp.where(on_subspace, log_density, -np.inf) + 0 * touched
+        # The subspace may move with the parameters. The NaN says so in just the cases that are
+        # singular, where a `where` would have every score-function gradient refused.
+        moved = jnp.sum(self.covariance, axis=(-2, -1)) + jnp.sum(self.loc, axis=-1)
+        log_density += 0 * nan_gradient_if(~factor.regular, moved)
+        return log_density + jnp.log(on_subspace.astype(z.dtype))
 
     def _mean(self) -> Any:
         return self.loc
