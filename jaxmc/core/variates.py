@@ -28,7 +28,7 @@ def tails(stream: Stream, dtype: DTypeLike) -> tuple[Array, Array]:
 
     Neither is ever 0. The larger rounds to 1 when the smaller is tiny, so read the smaller.
     """
-    return _both_tails(_signed_tail(stream, dtype))
+    return _both_tails(signed_tail(stream, dtype))
 
 
 def tails_of_bits(high: Array, low: Array, dtype: DTypeLike) -> tuple[Array, Array]:
@@ -37,12 +37,12 @@ def tails_of_bits(high: Array, low: Array, dtype: DTypeLike) -> tuple[Array, Arr
 
 
 @in_a_row
-def _signed_tail(stream: Stream, dtype: DTypeLike) -> Array:
-    return _from_nearer_end(*stream.bits(), dtype)  # One array, so that one kernel makes it.
+def signed_tail(stream: Stream, dtype: DTypeLike) -> Array:
+    """`tails` as one array, which one kernel can make: u if it is below 1/2, and else u - 1."""
+    return _from_nearer_end(*stream.bits(), dtype)
 
 
 def _from_nearer_end(high: Array, low: Array, dtype: DTypeLike) -> Array:
-    """u if it is below 1/2, and else u - 1."""
     flip = _unsigned(_signed(high) >> 31)
     nearer = _fraction((high ^ flip) << 1, low ^ flip, dtype) * 0.5
     return jnp.where(_signed(high) < 0, -nearer, nearer)

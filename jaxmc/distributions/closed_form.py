@@ -49,6 +49,10 @@ class Uniform(Family):
     def _consistent(self) -> Array:
         return self.low < self.high
 
+    def _sample(self, stream: Stream) -> Array:
+        share = variates.signed_tail(stream, self._real)
+        return jnp.where(share < 0, self.high, self.low) + self._half_width * (share + share)
+
     def _log_prob(self, x: Array) -> Array:
         return jnp.zeros_like(x) - (jnp.log(self._half_width) + np.log(2).astype(x.dtype))
 

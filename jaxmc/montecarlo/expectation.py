@@ -152,7 +152,7 @@ def _log_density_of(law: Distribution | None, point: Any, gradient: str) -> Targ
 def _require_quantile(law: Distribution, method: str) -> None:
     if method != "iid" and law.event_shape and not isinstance(law, MultivariateNormal):
         raise ValueError(
-            f"method={method!r} draws through the quantile, which a {type(law).__name__} with "
+            f"method={method!r} draws through the quantile, which a law with "
             f'events of shape {law.event_shape} does not have. Use method="iid".'
         )
     if method == "sobol":
