@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax.numpy as jnp
+import mpmath
 import numpy as np
 from scipy import stats
 
@@ -118,6 +119,23 @@ CONTINUOUS = {
     ),
 }
 
+
+def binomial(n, p):
+    """SciPy's tails round 1 - p, which costs n roundings. So for few successes, add up masses."""
+    law = stats.binom(int(n), p)
+    if n > 1e6 and n * p < 10:
+        with mpmath.workdps(40):
+            chance = mpmath.mpf(p)
+            masses = [
+                mpmath.binomial(n, k) * chance**k * (1 - chance) ** (n - k) for k in range(99)
+            ]
+        masses = np.array([0, *masses, 0], float)
+        lower, upper = np.cumsum(masses)[:-1], np.cumsum(masses[::-1])[-2::-1]
+        law.cdf = lambda k: lower[np.clip(k + 1, 0, 99).astype(int)]
+        law.sf = lambda k: upper[np.clip(k + 1, 0, 99).astype(int)]
+    return law
+
+
 VALUES, ORDER = np.array([7, -2, 30, 4]), [1, 3, 0, 2]
 
 DISCRETE = {
@@ -128,7 +146,7 @@ DISCRETE = {
     ),
     "Binomial": Case(
         lambda n, p: mc.Binomial(n, p),
-        lambda n, p: stats.binom(int(n), p),
+        binomial,
         [(10, 0.3), (100, 0.3), (1, 0.5), (20, 0.5), (1e9, 5e-9), (500, 0.97), (1e8, 0.3)],
     ),
     "Categorical": Case(

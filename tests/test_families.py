@@ -125,10 +125,13 @@ def test_a_draw_moves_as_its_quantile_does(name, dtype, key):
     x, forward, reverse = (np.asarray(a, float) for a in derivatives(*columns))
     rows = np.array(columns, float).T
     density = np.exp(table([case.twin(*row) for row in rows], "logpdf", x))
+    lower = table([case.twin(*row) for row in rows], "cdf", x) < 0.5
     tolerance = 1e-4 if dtype == np.float32 else 1e-6
     for i, step in enumerate(1e-6 * np.eye(len(columns))):
+        # Differences of the smaller tail, which has the digits for them.
         ahead, behind = (
-            table([case.twin(*(r + s)) for r in rows], "cdf", x) for s in (step, -step)
+            np.where(lower, table(twins, "cdf", x), -table(twins, "sf", x))
+            for twins in ([case.twin(*(r + s)) for r in rows] for s in (step, -step))
         )
         expected = -(ahead - behind) / 2e-6 / density
         np.testing.assert_allclose(forward[i], expected, rtol=tolerance, atol=tolerance)

@@ -86,7 +86,9 @@ def test_location_and_scale_in_ten_dimensions(law, each, dtype):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("optimizer", [optax.adam(0.02), optax.lbfgs()], ids=["adam", "lbfgs"])
+@pytest.mark.parametrize(
+    "optimizer", [optax.adam(0.02), optax.adam(0.003), optax.lbfgs()], ids=["adam", "slow", "lbfgs"]
+)
 def test_any_optax_optimiser(optimizer):
     assert float(tune_gamma(2.5, 1.0, 1.5, optimizer=optimizer).params) == approx(0.8, rel=1e-3)
 

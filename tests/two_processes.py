@@ -1,6 +1,7 @@
 """Two `jax.distributed` processes. `test_sharding` runs this in a new network namespace."""
 
 import fcntl
+import os
 import socket
 import struct
 import subprocess
@@ -34,7 +35,8 @@ def work(number):
     key, mesh = jax.random.key(2026), mesh_of(4)
     value, draws = WORK["expectation"](key, mesh).value, WORK["rejection"](key, mesh)
     assert not draws.samples.is_fully_addressable
-    print("result", float(value), float(draws.samples.mean()), flush=True)
+    # One write, so that the two processes' lines cannot interleave.
+    os.write(1, f"result {float(value)} {float(draws.samples.mean())}\n".encode())
 
 
 if __name__ == "__main__":

@@ -88,8 +88,11 @@ def bfgs(objective: Objective, start: Array, scale: Array, noise: Array) -> Arra
     ).x
 
 
-def by_optax(optimizer: Any, objective: Objective, params: Any, state: Any) -> tuple[Any, Any]:
-    """Some steps of an Optax optimiser. Returns the best parameters seen, and its state."""
+def by_optax(optimizer: Any, objective: Objective, params: Any) -> Any:
+    """The best parameters seen in some steps of an Optax optimiser.
+
+    It starts afresh, since one steep objective would stall an adaptive optimiser for the next.
+    """
     import optax
 
     update = optax.with_extra_args_support(optimizer).update
@@ -113,5 +116,4 @@ def by_optax(optimizer: Any, objective: Objective, params: Any, state: Any) -> t
         )
 
     least = jnp.asarray(np.inf, jax.tree.leaves(params)[0].dtype)
-    _, state, best, _ = loops.fori_loop(_OPTAX_STEPS, step, (params, state, params, least))
-    return best, state
+    return loops.fori_loop(_OPTAX_STEPS, step, (params, optimizer.init(params), params, least))[2]

@@ -32,7 +32,6 @@ _UNFINISHED = 0.01  # A last round that still gains this much in log M has not c
 
 class _Progress(NamedTuple):
     theta: Array
-    optimizer_state: Any
     pool: Witnesses
     mode: Array
     predicted: Array
@@ -66,7 +65,7 @@ def minimise(
         found = search(problem_at(theta))
         return found, *collect(problem_at(theta), found, mode, number)
 
-    def descend(now: _Progress, model: Model, noise: Array) -> tuple[Array, Any, Array]:
+    def descend(now: _Progress, model: Model, noise: Array) -> tuple[Array, Array]:
         @jax.jit
         def evaluate(theta: Array) -> tuple[Array, Array]:
             inside = jnp.where(theta < first, first, jnp.where(theta > last, last, theta))
@@ -74,17 +73,14 @@ def minimise(
             return (smooth + jnp.sum(((theta - inside) / unit) ** 2)).astype(theta.dtype), plain
 
         if optimizer is None:
-            scale, state = jnp.maximum(unit, jnp.abs(now.theta)), None
+            scale = jnp.maximum(unit, jnp.abs(now.theta))
             theta = descent.bfgs(lambda theta: evaluate(theta)[0], now.theta, scale, noise)
         else:
-            params, state = descent.by_optax(
-                optimizer,
-                lambda p: evaluate(ravel_pytree(p)[0])[0],
-                unravel(now.theta),
-                now.optimizer_state,
+            params = descent.by_optax(
+                optimizer, lambda p: evaluate(ravel_pytree(p)[0])[0], unravel(now.theta)
             )
             theta = ravel_pytree(params)[0]
-        return jnp.clip(theta, first, last), state, evaluate(theta)[1]
+        return jnp.clip(theta, first, last), evaluate(theta)[1]
 
     def one_round(now: _Progress) -> _Progress:
         found, fresh, mode = look(now.theta, now.mode, now.number)
@@ -114,13 +110,12 @@ def minimise(
         )
         pool = Witnesses(*pool[:-2], *pairs)
         model = Model.of(problem_at(now.theta), pool, temperature)
-        theta, state, predicted = descend(now, model, noise.astype(start.dtype))
+        theta, predicted = descend(now, model, noise.astype(start.dtype))
         # The model was right about this round, and promises nothing from another.
         doubt = jnp.maximum(surprise, log_m - found.gap - predicted)
         settled = (doubt < precision + noise) & (now.temperature <= coldest) & (gain >= -noise)
         return _Progress(
             theta=theta,
-            optimizer_state=state,
             pool=pool,
             mode=mode,
             predicted=predicted,
@@ -141,7 +136,6 @@ def minimise(
     )
     state = _Progress(
         theta=jnp.clip(start, first, last),
-        optimizer_state=None if optimizer is None else optimizer.init(init),
         pool=jax.tree.map(lambda x: jnp.stack([x] * kept_searches), fresh),
         mode=mode,
         predicted=-unknown,

@@ -74,7 +74,8 @@ def tune_proposal(
             `init` of such pairs. The parameters stay strictly between them.
         support: The pair (low, high) outside which f is zero. The default is the target's own
             if it is a distribution, and else that of `family(init)`.
-        optimizer: An Optax optimiser to use in place of the built-in BFGS.
+        optimizer: An Optax optimiser to use in place of the built-in BFGS. It is started afresh
+            for 200 steps after each search.
         throw: Whether a failure raises `SamplingError`, or only sets `status`.
 
     >>> tuning = jaxmc.tune_proposal(jaxmc.Gamma(2.5), lambda b: jaxmc.Gamma(2.0, b), 0.3)
