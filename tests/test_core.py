@@ -131,10 +131,11 @@ def test_the_polynomial_log_and_sine(dtype):
 
 
 @pytest.mark.parametrize(
-    ("size", "limit"), [(1000, 500), (70_001, 500), (70_001, 6), (1_100_003, 40)]
+    ("size", "limit", "scale"),
+    [(1000, 500, 1), (70_001, 500, 1), (70_001, 6, 1), (1_100_003, 40, 1), (5000, 6000, 0.02)],
 )
-def test_the_schedule_gives_the_values_of_the_plain_loop(size, limit, key):
-    chance = np.random.default_rng(0).uniform(0.15, 1, size).astype(np.float32)
+def test_the_schedule_gives_the_values_of_the_plain_loop(size, limit, scale, key):
+    chance = np.random.default_rng(0).uniform(0.15 * scale, scale, size).astype(np.float32)
     stream = Stream.from_key(key, (size,))
 
     def run(stream, chance):

@@ -26,6 +26,7 @@ _LARGE_BATCH = 4096  # Below this, a second loop costs more to compile and run t
 _BLOCKS_PER_CHUNK = 64
 _SMALLEST_BLOCK = 256
 _LISTING_SHARE = 0.36  # The share of pending lanes below which listing them pays.
+_LISTING_COST = 16.0  # In trials, for each lane listed, with a margin.
 _WATCHED_LANES = 4096  # The pending share is estimated from this many lanes.
 _AFFORDABLE_WORK = 2.0**30  # Array elements: a few seconds on a CPU.
 _CERTAIN = 40.0  # An event of probability exp(-40) is taken not to happen.
@@ -141,7 +142,8 @@ def _chunk(
 
     def review(trial: Array, end: Array, outcomes: Any) -> Array:
         pending = attempt.pending(outcomes, watched)
-        end = jnp.where(pending > int(large * _LISTING_SHARE * watched), end, trial)
+        stop = _worth_listing(trial, limit, pending / watched) if large else pending == 0
+        end = jnp.where(stop, trial, end)
         return jnp.where(_hopeless(attempt, trial, limit, pending, watched, total), 0, end)
 
     trial, end, outcomes = _trials(attempt, stream, params, (jnp.int32(0), limit), review)
@@ -149,6 +151,15 @@ def _chunk(
     if large:
         outcomes = _stragglers(attempt, stream, params, outcomes, trial, limit)
     return outcomes, limit
+
+
+def _worth_listing(trials: Array, limit: Array, share: Array) -> Array:
+    """Whether to list a chunk's pending lanes, which are this share of it after so many trials."""
+    # When a lane takes many trials, a listing is cheap beside those wasted on finished lanes.
+    wasteful = trials * (1 - share) > _LISTING_COST * share
+    # But only the loop over all lanes can tell that a run is hopeless, so it goes on if in doubt.
+    assured = limit * (1 - share) > _CERTAIN * trials
+    return (share <= _LISTING_SHARE) | (wasteful & assured)
 
 
 def _stragglers(
