@@ -16,6 +16,7 @@ from jax import Array, lax
 _LOG_TERMS_64 = 10
 _SINE_TERMS = {4: 7, 8: 11}
 _MANTISSA_BITS_64 = 52
+_LONG_SERIES = 10
 
 
 def horner(x: Array, coefficients: Sequence[float]) -> Array:
@@ -24,6 +25,14 @@ def horner(x: Array, coefficients: Sequence[float]) -> Array:
     for coefficient in reversed(coefficients[:-1]):
         total = total * x + float(coefficient)
     return total
+
+
+def series_sum(x: Array, coefficients: Sequence[float]) -> Array:
+    """`horner`, but a long series goes as its odd and even parts, which a CPU can overlap."""
+    if len(coefficients) < _LONG_SERIES:
+        return horner(x, coefficients)
+    odd, even = (horner(x * x, coefficients[first::2]) for first in (1, 2))
+    return coefficients[0] + x * (odd + x * even)
 
 
 @jax.custom_jvp
@@ -36,7 +45,7 @@ def log_positive(x: Array) -> Array:
     exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> _MANTISSA_BITS_64
     m = lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS_64), jnp.float64)
     s = (m - 1) * (1 / (m + 1))  # XLA will not fuse a quotient that is used twice.
-    series = horner(s * s, [2 / (2 * k + 1) for k in range(_LOG_TERMS_64)])
+    series = series_sum(s * s, [2 / (2 * k + 1) for k in range(_LOG_TERMS_64)])
     return exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + s * series
 
 
@@ -47,4 +56,4 @@ def sin_pi(x: Array) -> Array:
     """sin(pi x) for |x| <= 1/2, by its Taylor series."""
     terms = range(_SINE_TERMS[x.dtype.itemsize])
     series = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in terms]
-    return x * horner(x * x, series)
+    return x * series_sum(x * x, series)

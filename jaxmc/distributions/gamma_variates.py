@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxmc.core import loops, variates
 from jaxmc.core.compiled import lenient
-from jaxmc.core.elementary import horner, log_positive
+from jaxmc.core.elementary import log_positive, series_sum
 from jaxmc.core.gradients import finite, frozen, is_perturbed
 from jaxmc.core.retry import Attempt, retry
 from jaxmc.core.stream import Stream
@@ -29,7 +29,7 @@ def _trial(stream: Stream, a: Array) -> Array:
     # The usual Z^2 / 2 + d (1 - v + log v) is 3 d times log(1 + w) less its first three terms.
     # Summing the rest of that series keeps the test sharp at any d.
     small = jnp.abs(w) < _SERIES_BELOW
-    series = horner(w, [(-1) ** (k + 1) / k for k in range(4, by_precision(a, 10, 21))])
+    series = series_sum(w, [(-1) ** (k + 1) / k for k in range(4, by_precision(a, 10, 21))])
     direct = log_positive(1 + w) - w * (1 - w * (0.5 - w * (1 / 3)))
     log_acceptance = 3 * d * jnp.where(small, (w * w) * (w * w) * series, direct)
     accepted = (w > -1) & (log_positive(variates.uniform(for_test, a.dtype)) < log_acceptance)
