@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from jax import lax
 from jax.scipy import special
 from jax.scipy import stats as jstats
+from jax.scipy.special import betaln
 
 import jaxmc as mc
 from jaxmc.bounds.enclose import bound, enclose
@@ -111,6 +112,7 @@ def test_each_binary_operation(number, dtype):
 
 
 EXACT = {
+    "log_ndtr": lambda x: mpmath.log1p(-mpmath.ncdf(-x)) if x > 0 else mpmath.log(mpmath.ncdf(x)),
     "rsqrt": lambda x: 1 / mpmath.sqrt(x),
     "cbrt": lambda x: mpmath.sign(x) * mpmath.cbrt(abs(x)),
     "exp2": lambda x: 2**x,
@@ -161,10 +163,16 @@ DENSITIES = {
     "vonmises": lambda x: jstats.vonmises.logpdf(x, 2),
     "truncnorm": lambda x: jstats.truncnorm.logpdf(x, -1, 2),
     "logcdf": jstats.norm.logcdf,
+    "cdf": lambda x: jstats.norm.cdf(3 * x),
+    "betaln": lambda x: betaln(jnp.exp(jnp.tanh(x)), 2.5),
     "gumbel": jstats.gumbel_r.logpdf,
     "multivariate": lambda x: jstats.multivariate_normal.logpdf(
         jnp.stack([x, 2 * x]), jnp.zeros(2), jnp.array([[2.0, 1], [1, 2]])
     ),
+    "select": lambda x: jnp.select([x < 0, x > 2, x > 1], [x, -x, x**2], jnp.sin(x)),
+    "piecewise": lambda x: jnp.piecewise(x, [x < -1, x > 1], [jnp.tanh, 2.0, jnp.cos]),
+    "polyval": lambda x: jnp.polyval(jnp.array([-1.0, 0.5, 2, 1]), x),
+    "sinpi": getattr(lax, "sinpi", jnp.sin),  # New in JAX 0.12.
     "scan": lambda x: lax.fori_loop(0, 3, lambda _, y: jnp.cos(y) + x, x),
     "MultivariateNormal": lambda x: mc.MultivariateNormal(0, [[2, 1], [1, 2]]).log_prob(
         jnp.stack([x, x + 1])

@@ -20,9 +20,12 @@ from jaxmc.bounds.interval import Interval
 from jaxmc.bounds.operations import Enclosure
 from jaxmc.bounds.rules import UnsupportedOperationError, enclose_primitive
 from jaxmc.core.jumps import CALLS
+from jaxmc.core.kernels import stored
 from jaxmc.core.staging import Staged
 
 _LONGEST_LOOP = 256  # A `scan` is unrolled.
+# XLA may compute a fused value anew at each use, which takes time exponential in a chain's length.
+_LONGEST_CHAIN = 6
 
 
 class Bounds(NamedTuple):
@@ -110,6 +113,7 @@ def _run(closed: Any, inputs: list[Any]) -> list[Any]:
     def read(atom: Any) -> Any:
         return atom.val if isinstance(atom, core.Literal) else values[atom]
 
+    sloped = 0
     for eqn in _live_equations(jaxpr):
         arguments = [read(atom) for atom in eqn.invars]
         if not any(isinstance(argument, Enclosure) for argument in arguments):
@@ -117,6 +121,9 @@ def _run(closed: Any, inputs: list[Any]) -> list[Any]:
         else:
             outputs = idioms.enclose_shifted_sum(eqn, made_by, read) or _enclose(eqn, arguments)
         outputs = outputs if eqn.primitive.multiple_results else [outputs]
+        if any(isinstance(output, Enclosure) and output.slope for output in outputs):
+            sloped += 1
+            outputs = outputs if sloped % _LONGEST_CHAIN else stored(outputs)
         values.update(zip(eqn.outvars, outputs, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
 

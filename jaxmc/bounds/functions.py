@@ -14,6 +14,8 @@ from jax import Array, lax
 
 from jaxmc.bounds import interval as iv
 from jaxmc.bounds.interval import Interval
+from jaxmc.special.gaussian import log_scaled_sf, normal_sf
+from jaxmc.special.stirling import HALF_LOG_2PI
 
 ULPS = 16.0
 _SPECIAL_ULPS = 128.0  # For the gamma functions, the error functions' tails and log1p in float64.
@@ -108,6 +110,25 @@ def _erfc(a: Interval) -> Interval:
 
 def _erf_slope(a: Interval, _: Interval) -> Interval:
     return iv.scale(exp(iv.negate(_square(a))), 2 / math.sqrt(math.pi))
+
+
+def _normal_ulps(a: Interval) -> Array:
+    return 2 * _SPECIAL_ULPS + 2 * jnp.clip(a.high, 0, 40) ** 2
+
+
+def _log_ndtr(a: Interval) -> Interval:
+    def at(x: Array) -> Array:
+        return jnp.where(x < 0, log_scaled_sf(jnp.abs(x)) - 0.5 * x**2, jnp.log1p(-normal_sf(x)))
+
+    return iv.clip(iv.rising(at, a, _normal_ulps(a)), -np.inf, 0)
+
+
+def _log_ndtr_slope(a: Interval, _: Interval) -> Interval:
+    def at(x: Array) -> Array:  # The density over the CDF, which falls.
+        log_ratio = jnp.where(x < 0, log_scaled_sf(jnp.abs(x)), jnp.log(normal_sf(-x)) + 0.5 * x**2)
+        return jnp.exp(-HALF_LOG_2PI - log_ratio)
+
+    return iv.outward(at(a.high), at(a.low), _normal_ulps(a) + 2 * _SPECIAL_ULPS)
 
 
 def _log_gamma(a: Interval) -> Interval:
@@ -208,6 +229,7 @@ FUNCTIONS: dict[str, Function] = {
     ),
     "erf": Function(_rising(lax.erf, _UNIT), _erf_slope),
     "erfc": Function(_erfc, lambda a, y: iv.negate(_erf_slope(a, y))),
+    "log_ndtr": Function(_log_ndtr, _log_ndtr_slope),
     "lgamma": Function(_log_gamma, lambda a, _: _digamma(a)),
     "digamma": Function(_digamma, _trigamma),
     "floor": _staircase(jnp.floor),

@@ -1,7 +1,8 @@
-"""Recognise log-sum-exp in a jaxpr.
+"""Recognise functions in a jaxpr that cannot be bounded one operation at a time.
 
-Its usual form subtracts a maximum and adds it back. Intervals would take the two for unrelated
-values and give up on any wide box, although the function as a whole is monotone.
+The usual log-sum-exp subtracts a maximum and adds it back. Intervals would take the two for
+unrelated values and give up on any wide box, although the function as a whole is monotone. And
+from JAX 0.12 some special functions work on the bits of their argument.
 """
 
 import os
@@ -18,18 +19,39 @@ from jaxmc.bounds.operations import Enclosure
 from jaxmc.special import series
 
 
+def _logaddexp(a: Enclosure, b: Enclosure) -> Enclosure:
+    pair = ops.rearrange(lambda *terms: jnp.stack(jnp.broadcast_arrays(*terms)), a, b)
+    return ops.log_sum_exp(pair, (0,))
+
+
+def _log_ndtr(a: Enclosure) -> Enclosure:
+    return ops.apply(FUNCTIONS["log_ndtr"], a)
+
+
+def _betaln(a: Enclosure, b: Enclosure) -> Enclosure:
+    first, second, both = (ops.apply(FUNCTIONS["lgamma"], x) for x in (a, b, ops.add(a, b)))
+    return ops.add(ops.add(first, second), ops.negate(both))
+
+
+_JAX = os.path.dirname(jax.__file__) + os.sep
+_ERF = os.path.join(_JAX, "_src", "lax", "erf.py")
+# By name and number of arguments: where the function must be defined, and its rule.
+_CALLS: dict[tuple[str, int], tuple[str, Callable[..., Enclosure]]] = {
+    ("logaddexp", 2): (_JAX, _logaddexp),
+    ("log_weighted_sum", 2): (series.__file__, lambda a, b: _weighted(a, b, (0,))),
+    ("_log_ndtr", 1): (_ERF, _log_ndtr),
+    ("_ndtr", 1): (_ERF, lambda a: ops.apply(FUNCTIONS["exp"], _log_ndtr(a))),
+    ("_betaln", 2): (_JAX, _betaln),
+}
+
+
 def enclose_call(body: Any, inputs: list[Any]) -> list[Enclosure] | None:
-    """The result of a call that is `jnp.logaddexp` or jaxmc's `log_weighted_sum`."""
+    """The result of a call, if it is to one of the functions above."""
     name, _, source = getattr(body, "jaxpr", body).debug_info.func_src_info.partition(" at ")
-    if len(inputs) != 2:
+    known = _CALLS.get((name, len(inputs)))
+    if known is None or not source.startswith(known[0]):
         return None
-    a, b = map(ops.lift, inputs)
-    if name == "logaddexp" and source.startswith(os.path.dirname(jax.__file__) + os.sep):
-        pair = ops.rearrange(lambda *terms: jnp.stack(jnp.broadcast_arrays(*terms)), a, b)
-        return [ops.log_sum_exp(pair, (0,))]
-    if name == "log_weighted_sum" and source.startswith(series.__file__):
-        return [_weighted(a, b, (0,))]
-    return None
+    return [known[1](*map(ops.lift, inputs))]
 
 
 def enclose_shifted_sum(

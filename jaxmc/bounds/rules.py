@@ -37,7 +37,7 @@ _INDEXED = {
     "scatter": (1,),
 }
 _IDENTITIES = frozenset(("stop_gradient", "copy", "copy_p", "pvary", "name", "sharding_constraint"))
-_ON_INTEGERS = frozenset(("add", "sub", "neg", "reduce_sum", "max", "min", "clamp"))
+_ON_INTEGERS = frozenset(("add", "sub", "neg", "reduce_sum", "cumsum", "max", "min", "clamp"))
 
 
 def _logical(fn: Callable[..., Any]) -> Callable[..., Enclosure]:
@@ -52,6 +52,11 @@ def _is_finite(a: Enclosure) -> Enclosure:
 def _periodic(name: str, a: Enclosure) -> Enclosure:
     result = ops.apply(FUNCTIONS[name], a)
     return result._replace(nan=result.nan | iv.holds_infinity(a.range))
+
+
+def _of_half_turns(name: str, a: Enclosure) -> Enclosure:
+    pi = jnp.asarray(np.pi, a.range.low.dtype)
+    return _periodic(name, ops.multiply(a, Enclosure(iv.outward(pi, pi), None, jnp.bool_(False))))
 
 
 def _remainder(a: Enclosure, b: Enclosure) -> Enclosure:
@@ -91,9 +96,14 @@ def _angle(y: Enclosure, x: Enclosure) -> Enclosure:
     return ops.select(ops.lift(which), *cases)
 
 
+def _polynomial(x: Enclosure, *coefficients: Enclosure) -> Enclosure:
+    return functools.reduce(lambda rest, c: ops.add(ops.multiply(rest, x), c), coefficients[::-1])
+
+
 _PLAIN: dict[str, Callable[..., Enclosure]] = {
     **{name: functools.partial(ops.apply, function) for name, function in FUNCTIONS.items()},
     **{name: functools.partial(_periodic, name) for name in ("sin", "cos", "tan")},
+    **{f"{name}pi": functools.partial(_of_half_turns, name) for name in ("sin", "cos", "tan")},
     "neg": ops.negate,
     "add": ops.add,
     "add_any": ops.add,
@@ -102,6 +112,8 @@ _PLAIN: dict[str, Callable[..., Enclosure]] = {
     "div": ops.divide,
     "rem": _remainder,
     "pow": ops.power,
+    **dict.fromkeys(("fma", "fmuladd"), lambda a, b, c: ops.add(ops.multiply(a, b), c)),
+    "polynomial": _polynomial,
     "atan2": _angle,
     "one_minus_square": lambda a: ops.add(
         ops.lift(jnp.ones_like(a.range.low)), ops.negate(ops.multiply(a, a))
@@ -181,10 +193,23 @@ def _running_total(a: Enclosure, axis: int, reverse: bool) -> Enclosure:
     return ops.rearrange(lambda x: jnp.moveaxis(x, -1, axis), totals)
 
 
+def _argmax(a: Enclosure, axes: tuple[int], index_dtype: Any) -> Enclosure:
+    """From the first to the last place that may win. `jnp.select` chooses in this way."""
+    low, high, nan = (jnp.moveaxis(x, axes[0], -1) for x in (*a.range, a.nan))
+    place = np.arange(low.shape[-1], dtype=index_dtype)
+    own, other = high[..., None], low[..., None, :]
+    may_win = jnp.all(jnp.where(place < place[:, None], own > other, own >= other), axis=-1)
+    may_win |= jnp.any(nan, axis=-1, keepdims=True)
+    first = jnp.min(jnp.where(may_win, place, place[-1]), axis=-1)
+    last = jnp.max(jnp.where(may_win, place, place[0]), axis=-1)
+    return Enclosure(Interval(first, last), None, jnp.zeros(first.shape, bool))
+
+
 _WITH_PARAMETERS: dict[str, Callable[..., Enclosure]] = {
     "integer_pow": lambda a, y: ops.integer_power(a, y),
     "convert_element_type": _convert,
     "dot_general": _dot,
+    "argmax": _argmax,
     "cumsum": _running_total,
     "reduce_prod": _product,
     "reduce_sum": lambda a, axes, **_: ops.total(a, axes),
@@ -225,7 +250,7 @@ def enclose_primitive(eqn: core.JaxprEqn, inputs: list[Any]) -> Any:
         return ops.rearrange(move, *(ops.lift(inputs[i]) for i in data))
     # Only counts of Booleans can be integers here, and sums of those cannot overflow.
     integral = jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.integer)  # type: ignore[attr-defined]
-    if integral and name not in _ON_INTEGERS | {"convert_element_type", "select_n"}:
+    if integral and name not in _ON_INTEGERS | {"convert_element_type", "select_n", "argmax"}:
         raise UnsupportedOperationError(f"{name} on integers")
     if name in _PLAIN:
         return _PLAIN[name](*map(ops.lift, inputs))

@@ -64,6 +64,13 @@ def pair_apart(stream: Stream, compute: Callable[[], tuple[Array, Array]]) -> tu
     return pair.real, pair.imag
 
 
+def stored(values: Result) -> Result:
+    """The same values, by way of memory, so that no kernel computes them again."""
+    if jax.default_backend() != "cpu":
+        return values
+    return loops.if_any(lax.optimization_barrier(jnp.bool_(True)), lambda: values)
+
+
 def _worth_it(stream: Stream) -> bool:
     return jax.default_backend() == "cpu" and stream.size >= _WORTH_A_KERNEL
 
