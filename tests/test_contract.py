@@ -2,6 +2,7 @@
 
 import ast
 import contextlib
+import gc
 import subprocess
 import sys
 from pathlib import Path
@@ -182,15 +183,19 @@ def test_it_lowers_for_accelerators(name, key, monkeypatch):
 
 
 @contextlib.contextmanager
-def strict(leaks):
-    with (
-        jax.debug_nans(True),
-        jax.debug_key_reuse(True),
-        jax.numpy_dtype_promotion("strict"),
-        jax.numpy_rank_promotion("raise"),
-        jax.check_tracer_leaks(leaks),
-    ):
-        yield
+def strict():
+    gc.freeze()  # The leak checker collects garbage after each trace, so leave it little to scan.
+    try:
+        with (
+            jax.debug_nans(True),
+            jax.debug_key_reuse(True),
+            jax.numpy_dtype_promotion("strict"),
+            jax.numpy_rank_promotion("raise"),
+            jax.check_tracer_leaks(True),
+        ):
+            yield
+    finally:
+        gc.unfreeze()
 
 
 @pytest.mark.parametrize(
@@ -201,8 +206,7 @@ def test_a_valid_call_trips_no_strict_setting(name):
     def total(t, key):
         return sum(jnp.sum(x) for x in jax.tree.leaves(CALLS[name](key, t))).astype(float)
 
-    # The leak checker scans the heap after each of thousands of traces, so skip the largest.
-    with strict(leaks=name not in ("vector rejection", "proof", "built", "tuning")):
+    with strict():
         assert np.isfinite(total(jnp.float32(1), jax.random.key(0)))
         wrap = (lambda fn: fn) if name in ("Poisson", "Categorical") else jax.grad
         assert jax.jit(wrap(total)).lower(jnp.float32(1), jax.random.key(1)).out_info.shape == ()
