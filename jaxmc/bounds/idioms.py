@@ -9,13 +9,13 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax.extend import core
 
 from jaxmc.bounds import operations as ops
 from jaxmc.bounds.functions import FUNCTIONS
 from jaxmc.bounds.operations import Enclosure
+from jaxmc.core.fingerprint import JAX_FOLDER
 from jaxmc.special import series
 
 
@@ -33,15 +33,14 @@ def _betaln(a: Enclosure, b: Enclosure) -> Enclosure:
     return ops.add(ops.add(first, second), ops.negate(both))
 
 
-_JAX = os.path.dirname(jax.__file__) + os.sep
-_ERF = os.path.join(_JAX, "_src", "lax", "erf.py")
+_ERF = os.path.join(JAX_FOLDER, "_src", "lax", "erf.py")
 # By name and number of arguments: where the function must be defined, and its rule.
 _CALLS: dict[tuple[str, int], tuple[str, Callable[..., Enclosure]]] = {
-    ("logaddexp", 2): (_JAX, _logaddexp),
+    ("logaddexp", 2): (JAX_FOLDER, _logaddexp),
     ("log_weighted_sum", 2): (series.__file__, lambda a, b: _weighted(a, b, (0,))),
     ("_log_ndtr", 1): (_ERF, _log_ndtr),
     ("_ndtr", 1): (_ERF, lambda a: ops.apply(FUNCTIONS["exp"], _log_ndtr(a))),
-    ("_betaln", 2): (_JAX, _betaln),
+    ("_betaln", 2): (JAX_FOLDER, _betaln),
 }
 
 

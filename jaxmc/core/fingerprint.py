@@ -11,7 +11,7 @@ from jax.extend import core
 from jaxmc.core.compiled import Identity, hashable
 
 _CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
-_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
+JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 
 
 def fingerprint(closed: core.ClosedJaxpr) -> Hashable:
@@ -41,7 +41,7 @@ def _parameters(eqn: core.JaxprEqn) -> Hashable:
         # so their place in the source identifies them. A user's rule might, so it never matches.
         body = eqn.params["call_jaxpr"]
         source = body.jaxpr.debug_info.func_src_info
-        if _JAX_FOLDER in source:
+        if JAX_FOLDER in source:
             return source, fingerprint(body)
     return tuple((key, _parameter(value)) for key, value in sorted(eqn.params.items()))
 
