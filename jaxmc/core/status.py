@@ -28,6 +28,7 @@ class Status(enum.IntEnum):
         NOT_CONVERGED: The promised accuracy was not reached.
         INVALID_ARGUMENT: A traced argument is invalid: a parameter of the proposal, `log_m`,
             or a support that is empty or that the proposal does not cover.
+        NOISY_DENSITY: Rounding, overflow or underflow in the log-density is enough to bend the law.
 
     >>> envelope = jaxmc.find_envelope(jaxmc.Cauchy(), jaxmc.Normal(), throw=False)
     >>> envelope.status == jaxmc.Status.UNBOUNDED
@@ -41,6 +42,7 @@ class Status(enum.IntEnum):
     INVALID_DENSITY = 4
     NOT_CONVERGED = 5
     INVALID_ARGUMENT = 6
+    NOISY_DENSITY = 7
 
 
 class SamplingError(RuntimeError):
@@ -147,7 +149,25 @@ def _raise_first(explain: Explain, reports: Report) -> Any:
     if failed.size == 0:
         return np.True_
     status = Status(int(statuses[failed[0]]))
-    message = explain(status, jax.tree.map(lambda x: np.asarray(x)[failed[0]], reports.facts))
+    facts = jax.tree.map(lambda x: np.asarray(x)[failed[0]], reports.facts)
+    message = _explain_noise(facts) if status == Status.NOISY_DENSITY else explain(status, facts)
     if statuses.size > 1:
         message += f" This is element {failed[0]} of a batch in which {failed.size} failed."
     raise SamplingError(f"{message} [{status.name}]", status)
+
+
+def _explain_noise(facts: dict[str, Any]) -> str:
+    """Every method says this in the same words."""
+    noise = facts["noise"]
+    cure = "" if noise.dtype == np.float64 else ", or enable x64"
+    if facts["of_range"] > noise / 2:
+        return (
+            f"A value inside the log-density overflows or underflows {noise.dtype} where the law "
+            f"has mass, which puts log f out by about {noise:.2g} there. Divide x by its scale "
+            f"before taking powers, and add logarithms in place of multiplying densities{cure}."
+        )
+    return (
+        f"Rounding in {noise.dtype} puts noise of about {noise:.2g} into the log-density, which "
+        "is enough to bend the law. Centre the formula, by subtracting from each large term its "
+        f"value near the mode before it is rounded, as in k * log1p((x - m) / m){cure}."
+    )

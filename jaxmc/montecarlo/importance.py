@@ -15,6 +15,7 @@ from jaxmc.core.arguments import Support
 from jaxmc.core.compiled import compiled, is_traced, over_batch, separate
 from jaxmc.core.estimate import Estimate, average, scored, stage_on_draws
 from jaxmc.core.gradients import frozen, rounded_to
+from jaxmc.core.noise import Level, level_at
 from jaxmc.core.printing import brief
 from jaxmc.core.refusal import forbid_gradient
 from jaxmc.core.score import with_mean_score, with_scores
@@ -29,6 +30,7 @@ from jaxmc.montecarlo.pareto import fit_tail
 from jaxmc.rejection.messages import explain
 
 _FINITE_VARIANCE, _USABLE = 0.5, 0.7  # Limits on Pareto k.
+_NOISE_PROBES = 256
 _NO_GRADIENT = "{} has no derivative here. Use Weighted.expectation or Weighted.log_normalizer."
 
 
@@ -206,7 +208,7 @@ def importance_sample(
             if it is a distribution, and else the proposal's.
         smooth: Replace the largest weights by a Pareto fit. This trades a small bias for less
             variance.
-        throw: Whether a NaN or +inf density raises `SamplingError`, or only sets `status`.
+        throw: Whether a NaN, +inf or noisy density raises `SamplingError`, or only sets `status`.
 
     >>> weighted = jaxmc.importance_sample(key, lambda x: -x**4, jaxmc.Normal(), 100_000)
     >>> print(f"{jnp.exp(weighted.log_normalizer):.1f}")
@@ -233,10 +235,19 @@ def _sample(key: Array, problem: Problem, n: int, smooth: bool) -> tuple[Weighte
     report = Report(
         status, frozen({"x": points[worst], "log_f": log_f[worst], "log_g": log_g[worst]})
     )
+    report = report.then(_noise(problem.target, *frozen((points, log_weights))).report())
     log_weights = unless_failed(report.ok, log_weights)
     k, smoothed = fit_tail(frozen(log_weights))
     if smooth:
         log_weights = rounded_to(smoothed, log_weights)
     source = separate(problem.proposal)[0] if discrete else None
     samples = points.astype(problem.dtype)
-    return Weighted(status, samples, log_weights, k, problem.target, source, n), report
+    return Weighted(report.status, samples, log_weights, k, problem.target, source, n), report
+
+
+def _noise(target: Target, points: Array, log_weights: Array) -> Level:
+    """At the heaviest draw, and at the first few, which stand for all the others."""
+    few = min(_NOISE_PROBES, len(points))
+    chosen = jnp.append(jnp.argmax(log_weights), jnp.arange(few))
+    weights = jnp.exp(log_weights[chosen] - log_weights[chosen[0]])
+    return level_at(target, points[chosen], weights.at[0].set(few / len(points)))

@@ -17,6 +17,7 @@ from jaxmc.core.arguments import Support
 from jaxmc.core.compiled import compiled, lenient, over_batch
 from jaxmc.core.estimate import Estimate, average, scored, stage_on_draws
 from jaxmc.core.gradients import frozen
+from jaxmc.core.noise import PROBES, Level, noise_over
 from jaxmc.core.printing import describe, show
 from jaxmc.core.refusal import forbid_gradient
 from jaxmc.core.score import with_score_gradient
@@ -115,7 +116,7 @@ def metropolis_hastings(
             walk 500 for each dimension if that is more.
         support: The pair (low, high) outside which f is zero.
         thin: Keep one state in this many.
-        throw: Whether a NaN or +inf density raises `SamplingError`, or only sets `status`.
+        throw: Whether a NaN, +inf or noisy density raises `SamplingError`, or only sets `status`.
 
     >>> chain = jaxmc.metropolis_hastings(key, lambda x: -x**4, 0.0, 50_000)
     >>> print(f"{chain.expectation(jnp.square).value:.1f}")
@@ -220,23 +221,24 @@ def _run(
         x, log_f = loops.choose(accepted, (y, log_f), (now.x, now.log_f))
         return _State(x, log_f, report), chance, accepted
 
-    def warm(state: tuple[_State, Any], inputs: tuple[Array, Array]) -> tuple[Any, None]:
-        now, walk = state
+    def warm(state: tuple[_State, Any, Array], inputs: tuple[Array, Array]) -> tuple[Any, None]:
+        now, walk, halfway = state
         now, chance, _ = step(now, walk, for_warmup.at_trial(inputs[0]))
         if walk is not None:
             learnt = walk.learn(now.x, chance)
             walk = loops.cond(inputs[1], learnt.reshaped, lambda: learnt)
-        return (now, walk), None
+        return (now, walk, jnp.where(inputs[0] == warmup // 2, now.x, halfway)), None
 
     log_f = target(start)
     status = first_failure((~jnp.isfinite(log_f), Status.INVALID_DENSITY))
     state = (
         _State(start, log_f, Report(status, {"x": start, "log_f": log_f})),
         Walk.untuned(start) if move is None else None,
+        start,
     )
     if warmup:
         state = loops.scan(warm, state, (jnp.arange(warmup), window_ends(warmup)))[0]
-    now, walk = state
+    now, walk, halfway = state
 
     def keep(state: tuple[_State, Array], number: Array) -> tuple[Any, Array]:
         def advance(i: Array, state: tuple[_State, Array]) -> tuple[_State, Array]:
@@ -247,9 +249,20 @@ def _run(
         return state, state[0].x
 
     (now, accepted), samples = loops.scan(keep, (now, jnp.int32(0)), jnp.arange(n, dtype=jnp.int32))
-    ok, rate = now.report.ok, accepted.astype(target.real) / (n * thin)
+    report = now.report.then(_noise(target, samples, halfway).report())
+    ok, rate = report.ok, accepted.astype(target.real) / (n * thin)
     samples, rate = unless_failed(ok, samples), unless_failed(ok, rate)
-    return Chain(now.report.status, samples, rate, target), now.report
+    return Chain(report.status, samples, rate, target), report
+
+
+def _noise(target: Target, states: Array, earlier: Array) -> Level:
+    """The noise along a chain. A short one may sit in a noisy corner, so `earlier` must agree."""
+    noise = noise_over(
+        target, jnp.concatenate([earlier[None], states[:: -(-len(states) // PROBES)]])
+    )
+    if len(states) < PROBES:
+        noise = jax.tree.map(lambda x: jnp.minimum(x, x[0]), noise)
+    return Level.of(noise, jnp.ones_like(noise.own))
 
 
 def _explain(status: Status, facts: dict[str, Any]) -> str:

@@ -192,9 +192,12 @@ def _sample(
 ) -> tuple[Draws, Report]:
     usable = problem.covered() & jnp.isfinite(log_m)
     limit = jnp.where(usable, max_trials, 0).astype(jnp.int32)
-    outcome = draw_on_mesh(run_trials, (problem, log_m, limit), Stream.from_key(key, shape), mesh)
+    inputs = (problem, log_m, limit, None if searched is None else searched.facts["x"])
+    outcome = draw_on_mesh(run_trials, inputs, Stream.from_key(key, shape), mesh)
     report = _judge(outcome.tally, math.prod(shape), usable)
     report.facts.update(log_m=log_m, max_trials=limit, searched=jnp.bool_(searched is not None))
+    # Noise comes first, since it can also put a trial above M.
+    report = jax.tree.map(jnp.mean, outcome.noise).report().then(report)
     report = report if searched is None else searched.then(report)
     # Once the envelope or the density is at fault, no draw can be trusted.
     sound = report.ok | (report.status == Status.MAX_TRIALS.value)

@@ -11,8 +11,9 @@ from jaxmc.core import loops, variates
 from jaxmc.core.chunks import Chunk
 from jaxmc.core.elementary import log_positive
 from jaxmc.core.kernels import apart
+from jaxmc.core.noise import FEW_PROBES, PROBES, Level, level_at
 from jaxmc.core.retry import Attempt, retry_and_finish
-from jaxmc.core.status import unless_failed
+from jaxmc.core.status import missing, unless_failed
 from jaxmc.core.stream import Stream
 from jaxmc.distributions.problem import Problem, log_ratio, rounding
 from jaxmc.rejection.search import margin
@@ -39,16 +40,17 @@ class Tally(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """For each lane, its draw (missing unless accepted) and the number of its trials."""
+    """For each lane, its draw (missing unless accepted) and its trials; the rest by device."""
 
     points: Array
     trials: Array
     tally: Tally
+    noise: Level
 
 
-def run_trials(inputs: tuple[Problem, Array, Array], stream: Stream) -> Outcome:
-    """Draw for each lane, given (problem, log_m, max_trials)."""
-    problem, log_m, max_trials = inputs
+def run_trials(inputs: tuple[Problem, Array, Array, Array | None], stream: Stream) -> Outcome:
+    """Draw for each lane, given (problem, log_m, max_trials, the peak of f / g if known)."""
+    problem, log_m, max_trials, peak = inputs
     real, keep_points = problem.target.real, not problem.proposal._is_formula
 
     def trial(stream: Stream, _: None) -> tuple[Array, Array | None]:
@@ -86,7 +88,28 @@ def run_trials(inputs: tuple[Problem, Array, Array], stream: Stream) -> Outcome:
     zero = jnp.zeros((), real)
     empty = Tally(jnp.int32(0), zero, zero - np.inf, no_point, zero, zero)
     (points, trials), tally = retry_and_finish(attempt, stream, None, max_trials, finish, empty)
-    return Outcome(points, trials, jax.tree.map(lambda x: x[None], tally))
+    noise = _noise(problem, points.reshape(stream.size, *problem.shape)[:PROBES], peak, stream)
+    return Outcome(points, trials, *jax.tree.map(lambda x: x[None], (tally, noise)))
+
+
+def _noise(problem: Problem, draws: Array, peak: Array | None, stream: Stream) -> Level:
+    """The noise of the density at some of its draws."""
+    points, event = draws.astype(problem.proposal.dtype), tuple(range(1, draws.ndim))
+    drawn = jnp.any((draws == draws) & (draws != missing(draws.dtype)), event)
+    if peak is not None:  # Great noise raises M so far that nothing is accepted.
+        points = jnp.where(jnp.any(drawn), points, peak.astype(points.dtype))
+        drawn |= ~jnp.any(drawn)
+    level = level_at(problem.target, points, drawn)
+    if len(points) >= FEW_PROBES:
+        return level
+
+    def look_wider(_: Level) -> Level:
+        x = problem.propose(Stream(stream.key, stream.start, (), (PROBES,)).split(3)[2])
+        log_weights = jnp.nan_to_num(log_ratio(*problem.log_densities(x)), nan=-np.inf)
+        return level_at(problem.target, x, jnp.exp(log_weights - jnp.max(log_weights)))
+
+    # So few draws may all have come from a noisy corner of a sound law.
+    return loops.update_if(level.bends, look_wider, level)
 
 
 def _count(state: Array) -> Array:

@@ -1,0 +1,111 @@
+"""Rounding that bends a law is reported by every sampler, and rounding that does not is let by."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from scipy import stats
+
+import jaxmc as mc
+from jaxmc.core.rounding import noise_at
+from jaxmc.core.staging import stage
+from tests.laws import assert_law
+from tests.problems import quick
+
+DATA = np.random.default_rng(0).normal(3, 1, 20_000).astype(np.float32)
+
+
+def in_a_loop(x, xp):
+    if xp is np:
+        return sum(np.sin(x + k) * 1e4 for k in range(8))
+    return lax.scan(lambda total, k: (total + jnp.sin(x + k) * 1e4, None), 0 * x, jnp.arange(8.0))[
+        0
+    ]
+
+
+FORMULAS = {
+    "large terms": (lambda x, xp: 1e6 * xp.log(x) - x, 1e6, 1e3),
+    "centred too late": (lambda x, xp: 1e6 * xp.log(x) - x - 12815511, 1e6, 1e3),
+    "an expanded square": (lambda x, xp: -(x * x - 600 * x + 90_000) / 2, 300, 1),
+    "a sum over data": (lambda x, xp: -xp.sum((DATA - x) ** 2) / 2, 3, 0.007),
+    "a loop": (in_a_loop, 1, 0.5),
+    "small units": (lambda x, xp: xp.log(x) / 2 - x / 2.0**-70, 2.0**-70, 2.0**-73),
+}
+
+
+@pytest.mark.parametrize("name", quick(FORMULAS, "centred too late", "a loop"))
+def test_the_estimate_is_near_the_error_against_float64(name):
+    formula, centre, width = FORMULAS[name]
+    x = np.random.default_rng(1).normal(centre, width, 500).astype(np.float32)
+    staged = stage(lambda x: formula(x, jnp), x[0], name="formula")
+    values, noise = jax.jit(jax.vmap(lambda x: (staged(x), noise_at(staged, x, x.dtype))))(x)
+    errors = np.asarray(values) - np.array([formula(np.float64(point), np) for point in x])
+    assert 0.4 < np.sqrt(np.mean(noise.total**2)) / errors.std() < 3
+
+
+def by_rejection(key, log_f, loc, scale, shape=20_000, **options):
+    return mc.rejection_sample(
+        key, log_f, mc.Cauchy(loc, scale), shape, support=(0, np.inf), **options
+    )
+
+
+SAMPLERS = {
+    "rejection": by_rejection,
+    "one draw": lambda *args, **options: by_rejection(*args, (), **options),
+    "importance": lambda key, log_f, loc, scale, **options: mc.importance_sample(
+        key, log_f, mc.Cauchy(loc, scale), 20_000, support=(0, np.inf), **options
+    ),
+    "chain": lambda key, log_f, loc, scale, **options: mc.metropolis_hastings(
+        key, log_f, loc, 2000, support=(0, np.inf), **options
+    ),
+    "table": lambda key, log_f, *_, **options: mc.from_density(log_f, (0, np.inf), **options),
+}
+
+
+def raw_gamma(k):
+    return jax.tree_util.Partial(lambda k, x: k * jnp.log(x) - x, jnp.float32(k))
+
+
+@pytest.mark.parametrize("name", quick(SAMPLERS, "importance"))
+def test_every_sampler_says_so(name, key):
+    run = lambda k, **options: SAMPLERS[name](key, raw_gamma(k), k, k**0.5, **options)
+    with pytest.raises(mc.SamplingError, match=r"noise of about 0\.\d+ .*Centre .* enable x64"):
+        run(1e6)
+    statuses = [int(run(k, throw=False).status) for k in (1e2, 1e4, 1e6, 1e7)]
+    assert statuses == [mc.Status.OK] * 2 + [mc.Status.NOISY_DENSITY] * 2
+
+
+@pytest.mark.slow
+def test_the_cures_work(key):
+    centred = lambda x: 1e6 * jnp.log1p((x - 1e6) / 1e6) - (x - 1e6)
+    assert_law(by_rejection(key, centred, 1e6, 1e3).samples, stats.gamma(1e6 + 1))
+    with jax.enable_x64():
+        draws = by_rejection(key, lambda x: 1e6 * jnp.log(x) - x, 1e6, 1e3).samples
+    assert_law(draws, stats.gamma(1e6 + 1))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["rejection", "importance", "table"])
+def test_a_product_of_likelihoods_that_underflows(name, key):
+    data = np.linspace(9, 11, 78, dtype=np.float32)
+    log_f = lambda m: jnp.log(jnp.prod(jax.scipy.stats.norm.pdf(data, m)) * 3.0)
+    with pytest.raises(mc.SamplingError, match="overflows or underflows float32"):
+        SAMPLERS[name](key, log_f, 10.0, 0.1)
+
+
+@pytest.mark.slow
+def test_a_noisy_corner_does_not_fail_the_lanes_that_land_in_it(key):
+    log_f = lambda x: jnp.log((1 - jnp.cos(x)) / x**2)
+    draw = lambda key: mc.rejection_sample(key, log_f, mc.Uniform(1e-3, 3), log_m=1.0).samples
+    draws = jax.jit(jax.vmap(draw))(jax.random.split(key, 50_000))
+    assert np.sum(draws < 1.5e-3) > 0
+
+
+@pytest.mark.slow
+def test_large_counts(key):
+    log_mass = lambda k: k * jnp.log(2e6) - jax.scipy.special.gammaln(k + 1.0)
+    weighted = mc.importance_sample(key, log_mass, mc.Poisson(2e6), 1000, throw=False)
+    assert weighted.status == mc.Status.NOISY_DENSITY
+    weighted = mc.importance_sample(key, mc.Poisson(2e6), mc.Poisson(2e6), 1000, throw=False)
+    assert weighted.status == mc.Status.OK
