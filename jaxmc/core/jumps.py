@@ -1,84 +1,108 @@
-"""Whether a function's discontinuities can move with its parameters.
+"""What a function's program alone tells of its jumps, before any value is known.
 
 Autodiff differentiates each branch of a `where` and ignores that the border between them moves.
 That loses nothing unless some step-like operation depends on both the point and a parameter.
 """
 
-import functools
-import operator
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
 from jaxmc.core.staging import Staged
+from jaxmc.core.steps import DRAW, PARAMETER, POINT, SMOOTHLY, spread, step_mark
+from jaxmc.core.walk import CALLS, called, scan_layout, union
 
-_STEPS = frozenset(("lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "rem", "argmax"))
-CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint")
-# What a value depends on, as bits. A step is a step-like function of both the first two.
-_POINT, _PARAMETER, _STEP, _INFINITY = 1, 2, 4, 8
-_BOTH = _POINT | _PARAMETER
-_EDGE = 16  # A choice, made by a step, between an infinite constant and something else.
-_SLOPE = 32  # The point, by a path that a derivative can follow.
+__all__ = ["CALLS"]
+
+# Further marks, for what a value has passed through.
+STEP = 16  # A step of the point.
+MOVING = 32  # One whose border depends on a parameter.
+HIDDEN = 64  # A step inside an operation that `walk` cannot enter.
+HIDDEN_MOVING = 128
+_INFINITY, _EDGE = 256, 512
+
+
+def has_borders(fn: Staged) -> bool:
+    """Whether the result depends on any step-like operation of the point."""
+    return bool(passed_through(fn, [False] * len(fn.captured)) & STEP)
 
 
 def jumps_can_move(fn: Staged, perturbed: list[bool]) -> bool:
     """`perturbed` tells which of the arrays that `fn` has captured are being differentiated."""
-    return bool(_output(fn, perturbed) & _STEP)
+    return bool(passed_through(fn, perturbed) & MOVING)
+
+
+def has_hidden_borders(fn: Staged, perturbed: list[bool]) -> bool:
+    """Whether a border may move that `margins` leaves out, as it does those in a `while` loop."""
+    return bool(passed_through(fn, perturbed) & HIDDEN_MOVING)
 
 
 def edges_can_move(fn: Staged, perturbed: list[bool]) -> bool:
     """Like `jumps_can_move`, for only the jumps to -inf that a `where` makes."""
-    return bool(_output(fn, perturbed) & _EDGE)
+    return bool(passed_through(fn, perturbed) & _EDGE)
 
 
 def has_step_output(fn: Staged) -> bool:
     """Whether some output depends on the point through steps alone, as an indicator does."""
-    jaxpr = fn.program.jaxpr
-    point = [_POINT | _SLOPE] * (len(jaxpr.in_avals) - len(fn.captured))
-    outputs = _trace(jaxpr, [0] * len(fn.captured) + point)
-    return any(output & (_POINT | _SLOPE) == _POINT for output in outputs)
+    outputs = output_marks(fn.program.jaxpr, input_marks(fn, [False] * len(fn.captured)))
+    return any(output & (POINT | DRAW) == DRAW for output in outputs)
 
 
-def _output(fn: Staged, perturbed: list[bool]) -> int:
-    sources = [_PARAMETER * moving for moving in perturbed]
-    return _union(_trace(fn.program.jaxpr, [*sources, _POINT]))
+def input_marks(fn: Staged, perturbed: list[bool]) -> list[int]:
+    """The marks of the captured values, and then of the leaves of the point."""
+    leaves = len(fn.program.jaxpr.in_avals) - len(fn.captured)
+    return [PARAMETER * bool(moving) for moving in perturbed] + [POINT | DRAW] * leaves
 
 
-def _union(sources: list[int]) -> int:
-    return functools.reduce(operator.or_, sources, 0)
+def passed_through(fn: Staged, perturbed: list[bool]) -> int:
+    """The union of the marks of all outputs."""
+    return union(output_marks(fn.program.jaxpr, input_marks(fn, perturbed)))
 
 
-def _trace(closed: Any, sources: list[int]) -> list[int]:
-    """What each output of a jaxpr depends on."""
+def output_marks(closed: Any, marks: list[int], hidden: bool | None = False) -> list[int]:
+    """What each output of a jaxpr depends on.
+
+    `hidden` is None under a custom derivative rule, whose author answers for the loops inside.
+    """
     jaxpr = getattr(closed, "jaxpr", closed)
-    depends = dict(zip(jaxpr.invars, sources, strict=True))
+    marked = dict(zip(jaxpr.invars, marks, strict=True))
 
     def read(atom: Any) -> int:
         if isinstance(atom, core.Literal):
             return _INFINITY * bool(np.any(np.asarray(atom.val) == -np.inf))
-        return depends.get(atom, 0)
+        return marked.get(atom, 0)
 
     for eqn in jaxpr.eqns:
-        name, inputs = eqn.primitive.name, [read(atom) for atom in eqn.invars]
-        inner = list(core.jaxprs_in_params(eqn.params))
-        if name in CALLS and len(inner) == 1:
-            depends.update(zip(eqn.outvars, _trace(inner[0], inputs), strict=True))
-            continue
-        union = _union(inputs)
-        for body in inner:  # A loop or a branch: any input may reach any other.
-            union |= _union(_trace(body, [union & ~_INFINITY] * len(body.invars)))
-        if name in _STEPS and union & _BOTH == _BOTH and not union & _INFINITY:
-            union |= _STEP
-        if name in _STEPS - {"rem"} and not union & _POINT:
-            union &= ~_PARAMETER  # A step of the parameters alone is constant nearby.
-        if name == "select_n" and inputs[0] & _STEP and union & _INFINITY:
-            union |= _EDGE
-        whole = all(not jnp.issubdtype(out.aval.dtype, jnp.inexact) for out in eqn.outvars)
-        if whole or name in _STEPS - {"rem"}:
-            union &= ~_SLOPE
-        if name not in ("broadcast_in_dim", "convert_element_type"):
-            union &= ~_INFINITY
-        depends.update(dict.fromkeys(eqn.outvars, union))
+        inputs = [read(atom) for atom in eqn.invars]
+        if union(inputs):
+            marked.update(zip(eqn.outvars, _after(eqn, inputs, hidden), strict=True))
     return [read(atom) for atom in jaxpr.outvars]
+
+
+def _after(eqn: core.JaxprEqn, inputs: list[int], hidden: bool | None) -> list[int]:
+    name, mark = eqn.primitive.name, union(inputs)
+    if (body := called(eqn)) is not None:
+        return output_marks(body, inputs, None if name.startswith("custom_") else hidden)
+    if name == "cond":
+        cases = [output_marks(branch, inputs[1:], hidden) for branch in eqn.params["branches"]]
+        return [union((inputs[0], *each)) for each in zip(*cases, strict=True)]
+    if name == "scan":
+        constant, carried = scan_layout(eqn)
+        for _ in range(2):  # The second pass sees what the first has put in the carry.
+            inputs = [*inputs[:constant], *[mark] * carried, *inputs[constant + carried :]]
+            outputs = output_marks(eqn.params["jaxpr"], inputs, hidden)
+            mark |= union(outputs[:carried])
+        return outputs
+    for body in core.jaxprs_in_params(eqn.params):  # Any input may reach any other.
+        inside = output_marks(body, [mark] * len(body.invars), None if hidden is None else True)
+        mark |= union(inside) & ~SMOOTHLY
+    if border := step_mark(eqn, inputs):
+        mark |= STEP | (HIDDEN if hidden else 0)
+        if border & PARAMETER and not mark & _INFINITY:
+            mark |= MOVING | (HIDDEN_MOVING if hidden else 0)
+    if name == "select_n" and inputs[0] & MOVING and mark & _INFINITY:
+        mark |= _EDGE
+    if name not in ("broadcast_in_dim", "convert_element_type"):
+        mark &= ~_INFINITY
+    return spread(eqn, [mark])

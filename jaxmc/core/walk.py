@@ -5,6 +5,7 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend import core
@@ -38,6 +39,7 @@ class Step(NamedTuple):
 
 
 Visit = Callable[[Step], tuple[list[Any], list[Any]]]
+Spread = Callable[[core.JaxprEqn, list[int]], list[int]]
 
 
 class Walked(NamedTuple):
@@ -48,11 +50,23 @@ class Walked(NamedTuple):
     notes: list[Any]
 
 
-def walk(closed: Any, inputs: Sequence[Any], marks: Sequence[int], visit: Visit) -> Walked:
+def _to_all(eqn: core.JaxprEqn, marks: list[int]) -> list[int]:
+    return [union(marks)] * len(eqn.outvars)
+
+
+def walk(
+    closed: Any,
+    inputs: Sequence[Any],
+    marks: Sequence[int],
+    visit: Visit,
+    spread: Spread = _to_all,
+    whole: tuple[str, ...] = (),
+) -> Walked:
     """Run a jaxpr, where `visit` gives the outputs of each operation on a marked value, and notes.
 
     Calls are entered, so custom derivative rules are dropped. So are `scan`, which gives its
-    notes a leading axis, and `cond`, which runs every branch. A `while` is one operation.
+    notes a leading axis, and `cond`, which runs every branch. A `while` is one operation,
+    and so are the calls named in `whole`. `spread` gives the marks of an operation's outputs.
     """
     jaxpr = getattr(closed, "jaxpr", closed)
     values = dict(zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True))
@@ -65,8 +79,22 @@ def walk(closed: Any, inputs: Sequence[Any], marks: Sequence[int], visit: Visit)
             [0 if isinstance(a, core.Literal) else marked.get(a, 0) for a in atoms],
         )
 
+    def take(step: Step) -> Walked:
+        if not union(step.marks):
+            return Walked(step.run(), [0] * len(step.eqn.outvars), [])
+        if step.name not in whole and (body := called(step.eqn)) is not None:
+            return enter(body, step.inputs, step.marks)
+        if step.name == "scan":
+            return _scan(step, enter)
+        # A branch for another platform may not lower for this one.
+        if step.name == "cond" and not step.eqn.params.get("branches_platforms"):
+            return _cond(step, enter)
+        outputs, found = visit(step)
+        return Walked(outputs, spread(step.eqn, step.marks), found)
+
+    enter = functools.partial(walk, visit=visit, spread=spread, whole=whole)
     for eqn in jaxpr.eqns:
-        done = _take(Step(eqn, *read(eqn.invars)), visit)
+        done = take(Step(eqn, *read(eqn.invars)))
         values.update(zip(eqn.outvars, done.outputs, strict=True))
         marked.update(zip(eqn.outvars, done.marks, strict=True))
         notes += done.notes
@@ -89,40 +117,40 @@ def scan_layout(eqn: core.JaxprEqn) -> tuple[int, int]:
     return same_ranks(eqn.invars, body.invars) - carried, carried
 
 
-def _take(step: Step, visit: Visit) -> Walked:
-    mark, params = union(step.marks), step.eqn.params
-    if mark and step.name in CALLS:
-        return walk(params.get("jaxpr") or params["call_jaxpr"], step.inputs, step.marks, visit)
-    if not mark:
-        outputs, notes = step.run(), list[Any]()
-    else:
-        outputs, notes = {"scan": _scan, "cond": _cond}.get(step.name, _plain)(step, visit)
-    return Walked(outputs, [mark] * len(outputs), notes)
+def called(eqn: core.JaxprEqn) -> Any:
+    """The jaxpr that an operation merely calls, or None."""
+    if eqn.primitive.name in CALLS:
+        return eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
+    if eqn.primitive.name != "call_hi_primitive":
+        return None
+    # Newer JAX keeps functions such as `searchsorted` whole until it lowers them.
+    operation = eqn.params["_prim"]
+    expand = jax.make_jaxpr(lambda *flat: operation.expand(*operation.in_tree.unflatten(flat)))
+    return expand(*(atom.aval for atom in eqn.invars))
 
 
-def _plain(step: Step, visit: Visit) -> tuple[list[Any], list[Any]]:
-    return visit(step)
-
-
-def _cond(step: Step, visit: Visit) -> tuple[list[Any], list[Any]]:
-    branches = step.eqn.params["branches"]
-    if step.eqn.params.get("branches_platforms"):  # A branch may not lower for every platform.
-        return visit(step)
-    results = [walk(branch, step.inputs[1:], step.marks[1:], visit) for branch in branches]
+def _cond(step: Step, enter: Callable[..., Walked]) -> Walked:
+    results = [enter(b, step.inputs[1:], step.marks[1:]) for b in step.eqn.params["branches"]]
     cases = zip(*(result.outputs for result in results), strict=True)
-    outputs = [lax.select_n(step.inputs[0], *each) for each in cases]
-    return outputs, [note for result in results for note in result.notes]
+    marks = zip(*(result.marks for result in results), strict=True)
+    return Walked(
+        [lax.select_n(step.inputs[0], *each) for each in cases],
+        [union((step.marks[0], *each)) for each in marks],
+        [note for result in results for note in result.notes],
+    )
 
 
-def _scan(step: Step, visit: Visit) -> tuple[list[Any], list[Any]]:
+def _scan(step: Step, enter: Callable[..., Walked]) -> Walked:
     params, (constant, carried) = step.eqn.params, scan_layout(step.eqn)
     fixed, flip = constant + carried, slice(None, None, -1 if params["reverse"] else 1)
     marks = [*step.marks[:constant], *[union(step.marks)] * carried, *step.marks[fixed:]]
+    after: list[int] = []
 
     def body(carry: list[Any], items: Any) -> tuple[list[Any], Any]:
-        done = walk(params["jaxpr"], [*step.inputs[:constant], *carry, *items[1:]], marks, visit)
+        done = enter(params["jaxpr"], [*step.inputs[:constant], *carry, *items[1:]], marks)
+        after[:] = done.marks
         return done.outputs[:carried], (done.outputs[carried:], done.notes)
 
     rows = [jnp.arange(params["length"]), *(x[flip] for x in step.inputs[fixed:])]
     carry, (columns, notes) = loops.scan(body, step.inputs[constant:fixed], rows)
-    return [*carry, *(column[flip] for column in columns)], notes
+    return Walked([*carry, *(column[flip] for column in columns)], after, notes)
