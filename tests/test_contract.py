@@ -7,7 +7,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -72,11 +71,11 @@ def tilted(slope, x):
     return slope * x
 
 
-def test_a_second_eager_call_neither_compiles_nor_traces(key):
-    chex.clear_trace_counter()
+def test_a_second_eager_call_traces_once_and_does_not_compile(key):
+    traces = []
 
-    @chex.assert_max_traces(n=1)
     def once(x):
+        traces.append(x.shape)
         return -(x**2)
 
     def calls(slope):
@@ -90,6 +89,7 @@ def test_a_second_eager_call_neither_compiles_nor_traces(key):
         calls(0.5)
     assert first
     assert not second
+    assert len(traces) == 2
 
 
 SETTINGS = {"slope": 1.0}

@@ -1,5 +1,6 @@
 """Structural equality of jaxprs, so that a new `lambda` for old code does not compile again."""
 
+import hashlib
 import os
 from collections.abc import Hashable
 from typing import Any
@@ -8,14 +9,57 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxmc.core.compiled import Identity, hashable
-
-_CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
 JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
+RULES = {"custom_jvp_call": "jvp_jaxpr_fun", "custom_vjp_call": "bwd"}
+# The rules of JAX's formulas read nothing but their arguments. Its other rules wrap users' code.
+_FORMULAS = tuple(
+    os.path.join(JAX_FOLDER, "_src", *place.split("/"))
+    for place in ("scipy", "numpy", "nn", "lax/other.py", "lax/erf.py", "lax/special.py")
+)
 
 
-def fingerprint(closed: core.ClosedJaxpr) -> Hashable:
-    """Equal for two jaxprs only if they compute the same values and derivatives."""
+class Identity:
+    """Holds any object, and compares by identity."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Identity) and self.value is other.value
+
+
+def hashable(value: Any) -> Any:
+    """`value` if it can be hashed, else its `Identity`."""
+    try:
+        hash(value)
+    except TypeError:
+        return Identity(value)
+    return value
+
+
+def digest(array: Any) -> Hashable:
+    """Equal for two arrays of one type only if they now hold the same values."""
+    try:
+        return hashlib.blake2b(np.asarray(array).tobytes()).digest()
+    except TypeError:  # A tracer or a key.
+        return Identity(array)
+
+
+def source_of(traced: Any) -> str:
+    """The file and line of the function behind a jaxpr or a derivative rule."""
+    return getattr(traced, "jaxpr", traced).debug_info.func_src_info.partition(" at ")[2]
+
+
+def has_fixed_rule(eqn: core.JaxprEqn) -> bool:
+    """Whether the derivative rule of a custom call is known by its place in the source."""
+    return source_of(eqn.params[RULES[eqn.primitive.name]]).startswith(_FORMULAS)
+
+
+def fingerprint(closed: Any, *, rules: bool = True) -> Hashable:
+    """Equal for two jaxprs only if they compute the same values and, with `rules`, derivatives."""
     jaxpr = getattr(closed, "jaxpr", closed)
     numbers: dict[Any, int] = {}
 
@@ -25,30 +69,28 @@ def fingerprint(closed: core.ClosedJaxpr) -> Hashable:
         return atom.aval, numbers.setdefault(atom, len(numbers))
 
     return (
-        tuple(Identity(const) for const in getattr(closed, "consts", ())),
+        tuple(map(digest, getattr(closed, "consts", ()))),
         tuple(map(name, (*jaxpr.constvars, *jaxpr.invars))),
         tuple(
-            (eqn.primitive, _parameters(eqn), tuple(map(name, (*eqn.invars, *eqn.outvars))))
+            (eqn.primitive, settings(eqn, rules), tuple(map(name, (*eqn.invars, *eqn.outvars))))
             for eqn in jaxpr.eqns
         ),
         tuple(map(name, jaxpr.outvars)),
     )
 
 
-def _parameters(eqn: core.JaxprEqn) -> Hashable:
-    if eqn.primitive.name in _CUSTOM_DERIVATIVES:
-        # The rule is a new closure in each trace. JAX's own rules depend on nothing outside,
-        # so their place in the source identifies them. A user's rule might, so it never matches.
-        body = eqn.params["call_jaxpr"]
-        source = body.jaxpr.debug_info.func_src_info
-        if JAX_FOLDER in source:
-            return source, fingerprint(body)
-    return tuple((key, _parameter(value)) for key, value in sorted(eqn.params.items()))
+def settings(eqn: core.JaxprEqn, rules: bool = True) -> Hashable:
+    """The fingerprint of an equation's parameters."""
+    rule = RULES.get(eqn.primitive.name)
+    if rule and (not rules or has_fixed_rule(eqn)):
+        return source_of(eqn.params[rule]), fingerprint(eqn.params["call_jaxpr"], rules=rules)
+    # Any other rule is a new closure in each trace, and matches only itself.
+    return tuple((key, _setting(value, rules)) for key, value in sorted(eqn.params.items()))
 
 
-def _parameter(value: Any) -> Hashable:
+def _setting(value: Any, rules: bool) -> Hashable:
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-        return fingerprint(value)  # type: ignore[arg-type]
+        return fingerprint(value, rules=rules)
     if isinstance(value, tuple | list):
-        return tuple(map(_parameter, value))
+        return tuple(_setting(item, rules) for item in value)
     return hashable(value)

@@ -1,11 +1,12 @@
-"""Turn a user's function into a pytree: a fixed program, and the arrays that it uses.
+"""Turn a user's function into a pytree: a fixed program, and the arrays and numbers that it uses.
 
-Whatever the function closes over becomes a leaf. So it can cross `jit`, `vmap` and custom
-derivative rules like any argument, and is traced once however many loops then call it.
+The function is traced on every call, so nothing that it reads can be out of date. Its constants
+become leaves, so it can cross `jit`, `vmap` and custom derivative rules like any argument, and new
+values reuse what was compiled for the old.
 """
 
+import functools
 import itertools
-from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,27 +17,28 @@ from jax import Array
 from jax.extend import core
 
 from jaxmc.core import loops
-from jaxmc.core.captured import snapshot
-from jaxmc.core.compiled import Skeleton, is_traced, separate
-from jaxmc.core.fingerprint import fingerprint
+from jaxmc.core.compiled import separate
 from jaxmc.core.gradients import frozen
+from jaxmc.core.listing import Listing, Run
+from jaxmc.core.reading import Constant, Reader, copied, trace
 from jaxmc.core.refusal import forbid_gradient
 
-_REMEMBERED_TRACES = 128
-_traces: OrderedDict[Hashable, tuple["Program", list[Any]]] = OrderedDict()
+_REMEMBERED_PROGRAMS = 256
 
 
 class Program:
-    """A jaxpr from (captured arrays, arguments) to outputs. Compares by structure.
+    """A jaxpr from (captured values, arguments) to outputs. Compares by structure.
 
     Inside `shard_map` a jaxpr is typed by the mesh axes over which its arguments vary, so there
     is a variant for each set of axes.
+
+    Attributes:
+        numbers: Which of the captured values are numbers of the formula, and not parameters.
     """
 
-    def __init__(self, variants: dict[frozenset[Any], core.ClosedJaxpr], output: Any) -> None:
+    def __init__(self, key: Hashable, variants: dict[Any, Any], output: Any, numbers: Any) -> None:
         self.variants, self.jaxpr, self.output = variants, variants[frozenset()], output
-        self._key = (fingerprint(self.jaxpr), frozenset(variants), jax.tree.structure(output))
-        self._hash = hash(self._key)
+        self.numbers, self._key, self._hash = numbers, key, hash(key)
 
     def __hash__(self) -> int:
         return self._hash
@@ -62,7 +64,9 @@ class Staged:
         """Run the program."""
         axes = loops.varying_axes(args)
         closed = self.program.variants.get(axes, self.program.jaxpr)
-        leaves = (*self.captured, *loops.vary_over(jax.tree.leaves(args), axes))
+        pairs = zip(self.captured, self.program.numbers, strict=True)
+        captured = (frozen(value) if is_number else value for value, is_number in pairs)
+        leaves = (*captured, *loops.vary_over(jax.tree.leaves(args), axes))
         inputs = [
             value
             if jax.dtypes.issubdtype(kind.dtype, jax.dtypes.prng_key)
@@ -100,56 +104,48 @@ def stage(fn: Callable[..., Any], *arguments: Any, name: str) -> Staged:
     if not callable(fn):
         raise TypeError(f"{name} must be a function, but it is {fn!r}.")
     data, skeleton = separate(fn)
+    data, reader = [copied(value) for value in data], Reader()
     types = jax.tree.map(
         lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments, is_leaf=lambda x: x is None
     )
-    if jax.sharding.get_abstract_mesh().manual_axes:
-        program, consts = _trace(skeleton, data, types, name)
-        return Staged([*consts, *data], program)
-
-    def cache_key() -> Hashable | None:
-        seen = snapshot(skeleton.static_parts())
-        leaves, structure = jax.tree.flatten(types)
-        signature = (tuple(map(jax.typeof, data)), tuple(leaves), structure)
-        return seen and (seen, signature, jax.dtypes.canonicalize_dtype(float))
-
-    known = _traces.get(cache_key())
-    if known is None:
-        known = _trace(skeleton, data, types, name)
-        # Looked at after the trace, so that a function that counts its calls still matches.
-        if not is_traced(known[1]) and (key := cache_key()):
-            _traces[key] = known
-            if len(_traces) > _REMEMBERED_TRACES:
-                _traces.popitem(last=False)
-    return Staged([*known[1], *data], known[0])
-
-
-def _trace(skeleton: Skeleton, data: list[Any], types: Any, name: str) -> tuple[Program, list[Any]]:
-    def trace(axes: frozenset[Any]) -> tuple[core.ClosedJaxpr, list[Any], Any]:
+    manual = jax.sharding.get_abstract_mesh().manual_axes
+    subsets = (c for size in range(len(manual) + 1) for c in itertools.combinations(manual, size))
+    variants, outputs = [], []
+    for axes in map(frozenset, subsets):
         args = types
         if axes:
             args = loops.vary_over(jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), types), axes)
-        closed, output = jax.make_jaxpr(
-            lambda data, args: skeleton.fill(data)(*args), return_shape=True
-        )(data, args)
-        # Trace once more, with the constants as inputs, so that the program holds no tracer.
-        consts, flat = list(closed.consts), jax.tree.leaves((data, args))
-        bare = jax.make_jaxpr(lambda consts, flat: jax.core.eval_jaxpr(closed.jaxpr, consts, *flat))
-        return bare(consts, flat), consts, output
+        try:
+            closed, output = trace(lambda data, args: skeleton.fill(data)(*args), data, args)
+        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+            raise TypeError(
+                f"{name} cannot be traced by JAX: {_diagnose(error)} Write it with jax.numpy and "
+                "jax.scipy.stats in place of numpy, math and scipy.stats, and with jnp.where in "
+                "place of a Python `if`."
+            ) from error
+        variants.append((axes, reader.read(closed), tuple(closed.in_avals)))
+        outputs.append(output)
+    leaves, structure = jax.tree.flatten(outputs[0])
+    program = _program(
+        tuple(variants),
+        tuple(map(jax.typeof, reader.constants)),
+        tuple(isinstance(value, Constant) for value in reader.constants) + (False,) * len(data),
+        (structure, tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)),
+        jax.dtypes.canonicalize_dtype(float),
+    )
+    return Staged([*reader.constants, *data], program)
 
-    manual = jax.sharding.get_abstract_mesh().manual_axes
-    subsets = (c for size in range(len(manual) + 1) for c in itertools.combinations(manual, size))
-    try:
-        traces = {axes: trace(axes) for axes in map(frozenset, subsets)}
-    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-        raise TypeError(
-            f"{name} cannot be traced by JAX: {_diagnose(error)} Write it with jax.numpy and "
-            "jax.scipy.stats in place of numpy, math and scipy.stats, and with jnp.where in "
-            "place of a Python `if`."
-        ) from error
-    _, consts, output = traces[frozenset()]
-    output = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), output)
-    return Program({axes: parts[0] for axes, parts in traces.items()}, output), consts
+
+@functools.lru_cache(_REMEMBERED_PROGRAMS)
+def _program(variants: Any, constants: Any, numbers: Any, output: Any, precision: Any) -> Program:
+    def jaxpr_of(listing: Listing, inputs: Any) -> core.ClosedJaxpr:
+        return jax.make_jaxpr(
+            lambda values, args: listing.apply(Run(dict(enumerate(values))), *args)
+        )(constants, inputs)
+
+    jaxprs = {axes: jaxpr_of(listing, inputs) for axes, listing, inputs in variants}
+    key = (variants, constants, numbers, output, precision)
+    return Program(key, jaxprs, output[0].unflatten(output[1]), numbers)
 
 
 def _diagnose(error: Exception) -> str:

@@ -1,6 +1,8 @@
 """`Distribution`: the interface of a law, and how the library uses any law through it."""
 
 import abc
+import functools
+import inspect
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -14,6 +16,8 @@ from jax.typing import ArrayLike
 from jaxmc.core import arguments
 from jaxmc.core.arguments import Shape, ShapeLike, Support
 from jaxmc.core.chunks import in_chunks
+from jaxmc.core.outside import is_own
+from jaxmc.core.reading import is_staging, run_on_copies
 from jaxmc.core.stream import Stream
 from jaxmc.distributions.immutable import Immutable
 from jaxmc.special.series import log_or_minus_inf
@@ -25,6 +29,7 @@ _SHORTCUTS = {
     "cdf": ("_tails", "_log_tails", "_near"),
     "quantile": ("_invert",),
 }
+_METHODS = ("sample", "log_prob", "cdf", "sf", "quantile")
 
 
 if TYPE_CHECKING:
@@ -75,6 +80,9 @@ class Distribution(Immutable):
             if public in vars(cls) and shortcuts[0] not in vars(cls):
                 for name in shortcuts:
                     setattr(cls, name, getattr(Distribution, name))
+        for name in _METHODS if not is_own(cls) else ():
+            if inspect.isfunction(method := vars(cls).get(name)):
+                setattr(cls, name, _detached(method))
 
     @abc.abstractmethod
     def sample(self, key: Array, shape: ShapeLike = ()) -> Array:
@@ -175,6 +183,24 @@ class Distribution(Immutable):
         """Every value of a discrete law, along the first axis, if they are listed."""
         return None
 
+    def _behaviour(self) -> list[Callable[[], Any]]:
+        """Calls that run all that the library takes from a user's subclass."""
+        classes = type(self).__mro__
+        written = {name for cls in classes if not is_own(cls) for name in vars(cls)}
+        known = {name for cls in classes if is_own(cls) for name in vars(cls)}
+        point = functools.cache(lambda: jnp.zeros(self.batch_shape + self.event_shape, self.dtype))
+
+        def use(name: str) -> Any:
+            member = getattr(self, name)
+            if name == "sample":
+                return member(jax.random.key(0), ())
+            if name in _METHODS:
+                return member(point().astype(real_dtype(self)) if name == "quantile" else point())
+            return member
+
+        names = sorted(written & {*known, *getattr(self, "_rules", ())})
+        return [functools.partial(use, name) for name in names if not name.startswith("_")]
+
     def _example(self) -> jax.ShapeDtypeStruct:
         return jax.eval_shape(lambda: jnp.asarray(self.sample(jax.random.key(0), ())))
 
@@ -183,6 +209,17 @@ class Distribution(Immutable):
             f"This {type(self).__name__} has no {name}. jaxmc.expectation estimates means and "
             "probabilities from draws alone."
         )
+
+
+def _detached(method: Callable[..., Any]) -> Callable[..., Any]:
+    """A user's method that leaves only copies of the arrays it reads in a compiled program."""
+
+    @functools.wraps(method)
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
+        call = functools.partial(method, *args, **kwargs)
+        return run_on_copies(call) if is_staging() else call()
+
+    return wrapped
 
 
 def draw(distribution: Distribution, stream: Stream) -> Array:
