@@ -10,16 +10,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.extend import core
 
-from jaxmc.bounds import idioms
+from jaxmc.bounds import calls, idioms
 from jaxmc.bounds import interval as iv
 from jaxmc.bounds import operations as ops
+from jaxmc.bounds.integers import convert
 from jaxmc.bounds.interval import Interval
+from jaxmc.bounds.matching import CALLS, body_of
 from jaxmc.bounds.operations import Enclosure
 from jaxmc.bounds.rules import UnsupportedOperationError, enclose_primitive
-from jaxmc.core.jumps import CALLS
 from jaxmc.core.kernels import stored
 from jaxmc.core.staging import Staged
 
@@ -95,13 +96,18 @@ def can_enclose(fn: Staged) -> bool:
     return True
 
 
+def is_rigorous() -> Array:
+    """Whether the allowances for rounding hold on the platform that this is lowered for.
+
+    They are measured on CPUs. A TPU's logarithm errs by thousands of roundings.
+    """
+    return lax.platform_dependent(cpu=lambda: jnp.bool_(True), default=lambda: jnp.bool_(False))
+
+
 def _with_slope(a: Enclosure, dtype: Any) -> Any:
     """The enclosure in the dtype of the point, with its slope written out."""
-
-    def recast(ends: Interval) -> Interval:
-        return ends if ends.low.dtype == dtype else iv.outward(*(end.astype(dtype) for end in ends))
-
-    return Enclosure(recast(a.range), recast(ops.slope_of(a)), a.nan)
+    a = convert(a, dtype)
+    return a._replace(slope=ops.slope_of(a))
 
 
 def _run(closed: Any, inputs: list[Any]) -> list[Any]:
@@ -140,8 +146,9 @@ def _live_equations(jaxpr: core.Jaxpr) -> list[core.JaxprEqn]:
 def _enclose(eqn: core.JaxprEqn, inputs: list[Any]) -> Any:
     name, params = eqn.primitive.name, eqn.params
     if name in CALLS:
-        body = params.get("jaxpr") or params["call_jaxpr"]
-        return idioms.enclose_call(body, inputs) or _run(body, inputs)
+        return calls.enclose_call(eqn, inputs) or _run(body_of(eqn), inputs)
+    if name == "call_hi_primitive":  # From JAX 0.12, an operation that is defined by others.
+        return _run(_expanded(eqn), inputs)
     if name == "cond":
         results = [_run(branch, inputs[1:]) for branch in params["branches"]]
         cases = zip(*results, strict=True)
@@ -149,6 +156,12 @@ def _enclose(eqn: core.JaxprEqn, inputs: list[Any]) -> Any:
     if name == "scan" and params["length"] <= _LONGEST_LOOP:
         return _unroll(eqn, inputs)
     return enclose_primitive(eqn, inputs)
+
+
+def _expanded(eqn: Any) -> Any:
+    operation = eqn.params["_prim"]
+    arguments = operation.in_tree.unflatten([var.aval for var in eqn.invars])
+    return jax.make_jaxpr(operation.expand)(*arguments)
 
 
 def _unroll(eqn: core.JaxprEqn, inputs: list[Any]) -> list[Any]:

@@ -166,6 +166,11 @@ def _staircase(fn: Callable[[Array], Array]) -> Function:
     return Function(lambda a: Interval(fn(a.low), fn(a.high)), slope)
 
 
+def _round(a: Interval) -> Interval:
+    """By either rule for ties."""
+    return iv.hull(*(Interval(*(lax.round(end, rule) for end in a)) for rule in lax.RoundingMethod))
+
+
 def _arcsine_slope(a: Interval, _: Interval) -> Interval:
     return iv.reciprocal(_root(_one_minus(_square(a))))
 
@@ -235,7 +240,5 @@ FUNCTIONS: dict[str, Function] = {
     "floor": _staircase(jnp.floor),
     "ceil": _staircase(jnp.ceil),
     "sign": _staircase(jnp.sign),
-    "round": _staircase(jnp.round)._replace(
-        range=lambda a: Interval(jnp.ceil(a.low - 0.5), jnp.floor(a.high + 0.5))
-    ),
+    "round": _staircase(jnp.round)._replace(range=_round),
 }

@@ -1,11 +1,9 @@
-"""Recognise functions in a jaxpr that cannot be bounded one operation at a time.
+"""Recognise the usual log-sum-exp, which subtracts a maximum and adds it back.
 
-The usual log-sum-exp subtracts a maximum and adds it back. Intervals would take the two for
-unrelated values and give up on any wide box, although the function as a whole is monotone. And
-from JAX 0.12 some special functions work on the bits of their argument.
+Intervals would take the two for unrelated values and give up on any wide box, although the
+function as a whole is monotone.
 """
 
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -13,44 +11,7 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from jaxmc.bounds import operations as ops
-from jaxmc.bounds.functions import FUNCTIONS
 from jaxmc.bounds.operations import Enclosure
-from jaxmc.core.fingerprint import JAX_FOLDER
-from jaxmc.special import series
-
-
-def _logaddexp(a: Enclosure, b: Enclosure) -> Enclosure:
-    pair = ops.rearrange(lambda *terms: jnp.stack(jnp.broadcast_arrays(*terms)), a, b)
-    return ops.log_sum_exp(pair, (0,))
-
-
-def _log_ndtr(a: Enclosure) -> Enclosure:
-    return ops.apply(FUNCTIONS["log_ndtr"], a)
-
-
-def _betaln(a: Enclosure, b: Enclosure) -> Enclosure:
-    first, second, both = (ops.apply(FUNCTIONS["lgamma"], x) for x in (a, b, ops.add(a, b)))
-    return ops.add(ops.add(first, second), ops.negate(both))
-
-
-_ERF = os.path.join(JAX_FOLDER, "_src", "lax", "erf.py")
-# By name and number of arguments: where the function must be defined, and its rule.
-_CALLS: dict[tuple[str, int], tuple[str, Callable[..., Enclosure]]] = {
-    ("logaddexp", 2): (JAX_FOLDER, _logaddexp),
-    ("log_weighted_sum", 2): (series.__file__, lambda a, b: _weighted(a, b, (0,))),
-    ("_log_ndtr", 1): (_ERF, _log_ndtr),
-    ("_ndtr", 1): (_ERF, lambda a: ops.apply(FUNCTIONS["exp"], _log_ndtr(a))),
-    ("_betaln", 2): (JAX_FOLDER, _betaln),
-}
-
-
-def enclose_call(body: Any, inputs: list[Any]) -> list[Enclosure] | None:
-    """The result of a call, if it is to one of the functions above."""
-    name, _, source = getattr(body, "jaxpr", body).debug_info.func_src_info.partition(" at ")
-    known = _CALLS.get((name, len(inputs)))
-    if known is None or not source.startswith(known[0]):
-        return None
-    return [known[1](*map(ops.lift, inputs))]
 
 
 def enclose_shifted_sum(
@@ -71,7 +32,7 @@ def enclose_shifted_sum(
         plain = ops.add(*(ops.lift(read(atom)) for atom in eqn.invars))
         plain = ops.rearrange(lambda x: x.reshape(reduced), plain)
         positive = ops.lift(jnp.all(factors.range.low >= 0))
-        value = ops.select(positive, plain, _weighted(terms, factors, axes))
+        value = ops.select(positive, plain, ops.log_weighted_sum(terms, factors, axes))
     return ops.rearrange(lambda x: x.reshape(result.shape), value)  # type: ignore[attr-defined]
 
 
@@ -104,7 +65,3 @@ def _match_shifted_sum(eqn: Any, made_by: dict[Any, Any]) -> tuple[Any, Any, Any
     if result.shape not in (kept, reduced.shape) or not (shift.aval.size == 1 or one_each):
         return None
     return shifted.invars[0], product and product.invars[1], summed
-
-
-def _weighted(logs: Enclosure, weights: Enclosure, axes: tuple[int, ...]) -> Enclosure:
-    return ops.log_sum_exp(ops.add(logs, ops.apply(FUNCTIONS["log"], weights)), axes)

@@ -26,9 +26,16 @@ def exactly(x: Any) -> Interval:
     return Interval(x, x)
 
 
+def limits(dtype: Any) -> tuple[Any, Any]:
+    """The least and the greatest value of a type."""
+    if jnp.issubdtype(dtype, jnp.integer):
+        return np.array(jnp.iinfo(dtype).min, dtype), np.array(jnp.iinfo(dtype).max, dtype)
+    return (False, True) if dtype == jnp.bool_ else (-np.inf, np.inf)
+
+
 def everything(like: Array) -> Interval:
-    """All numbers."""
-    return Interval(jnp.full_like(like, -np.inf), jnp.full_like(like, np.inf))
+    """All values of a type."""
+    return Interval(*(jnp.full_like(like, end) for end in limits(like.dtype)))
 
 
 def outward(low: Array, high: Array, ulps: Any = ARITHMETIC_ULPS, absolute: Any = 0.0) -> Interval:
@@ -43,6 +50,14 @@ def outward(low: Array, high: Array, ulps: Any = ARITHMETIC_ULPS, absolute: Any 
     return Interval(
         jnp.where(jnp.isnan(low), -np.inf, low), jnp.where(jnp.isnan(high), np.inf, high)
     )
+
+
+def recast(a: Interval, dtype: Any) -> Interval:
+    """The interval in another type of float."""
+    if a.low.dtype == dtype:
+        return a
+    ends = Interval(*(end.astype(dtype) for end in a))
+    return ends if jnp.finfo(dtype).bits > jnp.finfo(a.low.dtype).bits else outward(*ends)
 
 
 def where(test: Array, a: Interval, b: Interval) -> Interval:

@@ -246,6 +246,11 @@ def log_sum_exp(a: Enclosure, axes: Sequence[int]) -> Enclosure:
     return Enclosure(value, slope, jnp.any(a.nan, axes))
 
 
+def log_weighted_sum(logs: Enclosure, weights: Enclosure, axes: Sequence[int]) -> Enclosure:
+    """log(sum(weights * exp(logs))), for weights that are not negative."""
+    return log_sum_exp(add(logs, apply(functions.FUNCTIONS["log"], weights)), axes)
+
+
 def rearrange(fn: Callable[..., Any], *parts: Enclosure) -> Any:
     """An operation that only moves entries about."""
     low, high = (fn(*(part.range[end] for part in parts)) for end in (0, 1))

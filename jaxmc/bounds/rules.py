@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from jaxmc.bounds import integers, tables
 from jaxmc.bounds import interval as iv
 from jaxmc.bounds import operations as ops
 from jaxmc.bounds.functions import FUNCTIONS
@@ -30,14 +31,8 @@ _MOVES = frozenset((
     "broadcast_in_dim", "reshape", "squeeze", "expand_dims", "transpose", "slice", "rev",
     "concatenate", "pad", "split", "stack", "unstack", "tile",
 ))  # fmt: skip
-_INDEXED = {
-    "gather": (1,),
-    "dynamic_slice": range(1, 64),
-    "dynamic_update_slice": range(2, 64),
-    "scatter": (1,),
-}
+_INDEXED = {"dynamic_slice": 1, "dynamic_update_slice": 2}  # The first operand that is an index.
 _IDENTITIES = frozenset(("stop_gradient", "copy", "copy_p", "pvary", "name", "sharding_constraint"))
-_ON_INTEGERS = frozenset(("add", "sub", "neg", "reduce_sum", "cumsum", "max", "min", "clamp"))
 
 
 def _logical(fn: Callable[..., Any]) -> Callable[..., Enclosure]:
@@ -96,6 +91,12 @@ def _angle(y: Enclosure, x: Enclosure) -> Enclosure:
     return ops.select(ops.lift(which), *cases)
 
 
+def _sorts_before(a: Enclosure, b: Enclosure) -> Enclosure:
+    """The order of a sort. Ties are left open, since it tells -0 from 0."""
+    possibly = (a.range.low <= b.range.high) | a.nan | b.nan
+    return ops.truth(ops.less(a, b, jnp.less).range.low, possibly)
+
+
 def _polynomial(x: Enclosure, *coefficients: Enclosure) -> Enclosure:
     return functools.reduce(lambda rest, c: ops.add(ops.multiply(rest, x), c), coefficients[::-1])
 
@@ -125,6 +126,8 @@ _PLAIN: dict[str, Callable[..., Enclosure]] = {
     "le": lambda a, b: ops.less(a, b, jnp.less_equal),
     "gt": lambda a, b: ops.less(b, a, jnp.less),
     "ge": lambda a, b: ops.less(b, a, jnp.less_equal),
+    "lt_to": _sorts_before,
+    "le_to": _sorts_before,
     "eq": ops.equal,
     "ne": lambda a, b: ops.logical_not(ops.equal(a, b)),
     "is_finite": _is_finite,
@@ -134,27 +137,6 @@ _PLAIN: dict[str, Callable[..., Enclosure]] = {
     "xor": lambda a, b: ops.logical_not(ops.equal(a, b)),
     "select_n": ops.select,
 }
-
-
-def _convert(a: Enclosure, new_dtype: Any, **_: Any) -> Enclosure:
-    was_real = jnp.issubdtype(a.range.low.dtype, jnp.floating)
-    if new_dtype == jnp.bool_:
-        return ops.logical_not(ops.equal(a, ops.lift(jnp.zeros_like(a.range.low))))
-    if was_real and not jnp.issubdtype(new_dtype, jnp.floating):
-        raise UnsupportedOperationError(f"convert_element_type to {new_dtype}")
-    if a.range.low.dtype == new_dtype:
-        return a
-
-    def recast(ends: Interval) -> Interval:
-        low, high = (end.astype(new_dtype) for end in ends)
-        return iv.outward(low, high) if was_real else Interval(low, high)
-
-    value, slope = recast(a.range), a.slope and recast(a.slope)
-    if not was_real and jnp.issubdtype(new_dtype, jnp.floating):
-        slope = iv.where(
-            value.low == value.high, iv.exactly(0 * value.low), iv.everything(value.low)
-        )
-    return Enclosure(value, slope, a.nan)
 
 
 def _dot(a: Enclosure, b: Enclosure, dimension_numbers: Any, **_: Any) -> Enclosure:
@@ -205,11 +187,17 @@ def _argmax(a: Enclosure, axes: tuple[int], index_dtype: Any) -> Enclosure:
     return Enclosure(Interval(first, last), None, jnp.zeros(first.shape, bool))
 
 
+def _reversed_order(a: Enclosure) -> Enclosure:
+    real = jnp.issubdtype(a.range.low.dtype, jnp.floating)
+    return ops.negate(a) if real else a._replace(range=Interval(~a.range.high, ~a.range.low))
+
+
 _WITH_PARAMETERS: dict[str, Callable[..., Enclosure]] = {
     "integer_pow": lambda a, y: ops.integer_power(a, y),
-    "convert_element_type": _convert,
+    "convert_element_type": integers.convert,
     "dot_general": _dot,
     "argmax": _argmax,
+    "argmin": lambda a, **params: _argmax(_reversed_order(a), **params),
     "cumsum": _running_total,
     "reduce_prod": _product,
     "reduce_sum": lambda a, axes, **_: ops.total(a, axes),
@@ -236,22 +224,27 @@ def enclose_primitive(eqn: core.JaxprEqn, inputs: list[Any]) -> Any:
         return inputs[0]
     if name == "triangular_solve" and not varying[0]:
         return _solve_triangle(eqn, *inputs)
-    if name in _MOVES or name in _INDEXED:
-        indices = [i for i in _INDEXED.get(name, ()) if i < len(inputs)]
+    if name == "gather":
+        return tables.gather(eqn, *inputs)
+    if name == "dynamic_slice" and any(varying[1:]):
+        return tables.dynamic_slice(eqn, *inputs)
+    if name in _MOVES or name in _INDEXED or name == "scatter":
+        indices = [1] if name == "scatter" else range(_INDEXED.get(name, len(inputs)), len(inputs))
         if any(varying[i] for i in indices):
             raise UnsupportedOperationError(f"{name} at a varying index")
         data = [i for i in range(len(inputs)) if i not in indices]
 
         def move(*arrays: Any) -> Any:
             moved = dict(zip(data, arrays, strict=True))
-            settings = {**params, "fill_value": None} if "fill_value" in params else params
-            return eqn.primitive.bind(*(moved.get(i, x) for i, x in enumerate(inputs)), **settings)
+            return eqn.primitive.bind(*(moved.get(i, x) for i, x in enumerate(inputs)), **params)
 
         return ops.rearrange(move, *(ops.lift(inputs[i]) for i in data))
-    # Only counts of Booleans can be integers here, and sums of those cannot overflow.
     integral = jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.integer)  # type: ignore[attr-defined]
-    if integral and name not in _ON_INTEGERS | {"convert_element_type", "select_n", "argmax"}:
-        raise UnsupportedOperationError(f"{name} on integers")
+    if integral and name not in ("convert_element_type", "select_n", "argmax", "argmin"):
+        result = integers.enclose_integers(eqn, list(map(ops.lift, inputs)))
+        if result is None:
+            raise UnsupportedOperationError(f"{name} on integers")
+        return result
     if name in _PLAIN:
         return _PLAIN[name](*map(ops.lift, inputs))
     if name in _WITH_PARAMETERS:

@@ -53,7 +53,7 @@ def log_sum_exp(terms: Array, axis: int = 0) -> Array:
     return jnp.where(nothing.squeeze(axis), -np.inf, total)
 
 
-@jax.jit  # Interval evaluation knows this call by its name.
+@jax.jit  # A call of its own, which interval evaluation bounds as a whole.
 def log_weighted_sum(logs: Array, weights: Array) -> Array:
     """log(sum(weights * exp(logs))) along the first axis, differentiable at a zero weight too."""
     top = jax.lax.stop_gradient(jnp.max(jnp.where(weights > 0, logs, -np.inf), axis=0))
