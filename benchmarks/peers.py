@@ -3,6 +3,7 @@
 import contextlib
 import importlib
 import math
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -52,6 +53,22 @@ def numpy_second_moment(rng, n):
         total += float(values.sum())
         squares += float(values @ values)
     return total / n, math.sqrt((squares / n - (total / n) ** 2) / n)
+
+
+def solar_spectrum():
+    """The wavelengths and the irradiance at each."""
+    path = Path(__file__).parents[1] / "examples" / "data" / "solar_spectrum.csv"
+    return np.loadtxt(path, delimiter=",", unpack=True)
+
+
+def trapezoids(knots, heights):
+    return np.diff(knots) * (heights[1:] + heights[:-1]) / 2
+
+
+def interpolated_cdf(rng, masses, edges):
+    """Exact for a histogram. For straight lines it is the usual approximation."""
+    cdf = np.append(0, np.cumsum(masses)) / masses.sum()
+    return lambda n: np.interp(rng.random(n), cdf, edges)
 
 
 class Quartic:

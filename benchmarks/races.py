@@ -114,6 +114,21 @@ def categorical():
     return race.against("SciPy DiscreteAliasUrn", lambda: urn.rvs(N), 3)
 
 
+def solar_table(make):
+    knots, heights = peers.solar_spectrum()
+    peer = peers.interpolated_cdf(rng, peers.trapezoids(knots, heights), knots)
+    race = Race(lambda key, n, law: law.sample(key, n), (make(knots, heights),))
+    return race.against("np.interp into the CDF", lambda: peer(N), 5)
+
+
+def histogram():
+    return solar_table(lambda x, y: jaxmc.Histogram(peers.trapezoids(x, y), x))
+
+
+def piecewise_linear():
+    return solar_table(jaxmc.PiecewiseLinear)
+
+
 def in_a_box(key, n, height=peers.BOX_HEIGHT):
     return jaxmc.rejection_sample(
         key, peers.log_beta_3_5, jaxmc.Uniform(), n, log_m=math.log(height)
@@ -188,6 +203,8 @@ FLOAT32 = {
     "Poisson(30)": poisson,
     "Binomial(100, 0.3)": binomial,
     "Categorical, 1,000 weights": categorical,
+    "Histogram, solar spectrum": histogram,
+    "PiecewiseLinear, solar spectrum": piecewise_linear,
     "Rejection, Beta(3, 5) in a box": rejection,
     "from_density draws": density_draws,
     "from_density set-up, each of 1,000": density_setup,

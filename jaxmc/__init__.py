@@ -18,11 +18,13 @@ from jaxmc.distributions.closed_form import Exponential, Pareto, Uniform, Weibul
 from jaxmc.distributions.counts import Bernoulli, Binomial, Geometric, Poisson
 from jaxmc.distributions.foreign import as_distribution
 from jaxmc.distributions.gamma import ChiSquared, Gamma, GeneralizedGamma
+from jaxmc.distributions.histogram import Histogram
 from jaxmc.distributions.location_scale import Cauchy, Gumbel, Laplace, Logistic
 from jaxmc.distributions.mixture import Mixture
 from jaxmc.distributions.multivariate import Dirichlet, NormalGamma
 from jaxmc.distributions.multivariate_normal import MultivariateNormal
 from jaxmc.distributions.normal import HalfNormal, LogNormal, Normal
+from jaxmc.distributions.piecewise_linear import PiecewiseLinear
 from jaxmc.distributions.transformed import Transformed
 from jaxmc.distributions.truncated import Truncated
 from jaxmc.montecarlo.expectation import expectation
@@ -56,6 +58,7 @@ __all__ = [
     "Geometric",
     "Gumbel",
     "HalfNormal",
+    "Histogram",
     "Laplace",
     "LogNormal",
     "Logistic",
@@ -64,6 +67,7 @@ __all__ = [
     "Normal",
     "NormalGamma",
     "Pareto",
+    "PiecewiseLinear",
     "Poisson",
     "SamplingError",
     "Status",

@@ -1,13 +1,12 @@
 """A finite law, drawn in constant time from an alias table."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmc.core import arguments, doubled, floats
@@ -17,6 +16,7 @@ from jaxmc.core.gradients import frozen, rounded_to
 from jaxmc.core.stream import Stream
 from jaxmc.distributions.alias import build_alias_table
 from jaxmc.distributions.alias_draws import alias_index
+from jaxmc.distributions.cells import pick
 from jaxmc.distributions.family import Family
 from jaxmc.distributions.inverting import reaches
 from jaxmc.distributions.parameters import Rule
@@ -102,16 +102,9 @@ class Categorical(Family):
     def _chances(self) -> Any:
         return self._raw
 
-    def _pick(self, table: Array, index: Array) -> Array:
-        """table[..., index], where `index` broadcasts against the batch."""
-        batch = table.shape[:-1]
-        rows = lax.iota(jnp.int32, math.prod(batch)).reshape(batch) * table.shape[-1]
-        flat = jnp.asarray(table).ravel()
-        return flat.at[rows + index].get(mode="clip", wrap_negative_indices=False)
-
     def _sample(self, stream: Stream) -> Array:
-        index = alias_index(stream, *self._table, self._pick)
-        return index if self.values is None else self._pick(self.values, index)
+        index = alias_index(stream, *self._table, pick)
+        return index if self.values is None else pick(self.values, index)
 
     def _in_order(self) -> tuple[Array, Array]:
         """The values in increasing order, and their probabilities."""
@@ -123,14 +116,14 @@ class Categorical(Family):
 
     def _log_prob(self, x: Array) -> Array:
         if self.values is None and self._given == "logits":
-            return self._pick(jax.nn.log_softmax(self._raw), x)
+            return pick(jax.nn.log_softmax(self._raw), x)
         values, probs = self._in_order()
         if self.values is None:
-            return log_or_minus_inf(self._pick(probs, x))
+            return log_or_minus_inf(pick(probs, x))
         # Equal values pool their mass at the first of them.
         pooled = jnp.zeros_like(probs).at[..., jnp.searchsorted(values, values)].add(probs)
         place = jnp.minimum(jnp.searchsorted(values, x), self._size - 1)
-        return log_or_minus_inf(jnp.where(values[place] == x, self._pick(pooled, place), 0))
+        return log_or_minus_inf(jnp.where(values[place] == x, pick(pooled, place), 0))
 
     def _running_tails(self) -> tuple[Array, Array, Array]:
         """The sorted values, the mass up to and including each, and the mass after it."""
@@ -142,13 +135,13 @@ class Categorical(Family):
     def _cdf_sf(self, x: Array) -> tuple[Array, Array]:
         values, lower, upper = self._running_tails()
         place = x if self.values is None else jnp.searchsorted(values, x, side="right") - 1
-        return self._pick(lower, place), self._pick(upper, place)
+        return pick(lower, place), pick(upper, place)
 
     def _quantile(self, p: Array, q: Array) -> Array:
         values, lower, upper = self._running_tails()
         first = jnp.zeros(np.broadcast_shapes(p.shape, self.batch_shape), jnp.int32)
         place = floats.first_true(
-            lambda i: reaches(self._pick(lower, i), self._pick(upper, i), p, q),
+            lambda i: reaches(pick(lower, i), pick(upper, i), p, q),
             first,
             first + (self._size - 1),
         )

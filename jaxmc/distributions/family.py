@@ -175,7 +175,7 @@ class Family(Distribution):
         if self._discrete:
             x = forbid_gradient(ready._sample(stream), self._chances(), DISCRETE_GRADIENT)
             return self._unless_invalid(valid, x.astype(self.dtype))
-        x = ready._sample(stream).astype(self.dtype)
+        x = ready._for_draws()._sample(stream).astype(self.dtype)
         # Rounding must not put a draw on an end of the support, where a density may be 0 or inf.
         ends = (jnp.asarray(end, self.dtype) for end in frozen(ready.support))
         return self._unless_invalid(
@@ -235,7 +235,11 @@ class Family(Distribution):
         return self._with_edges(x, in_logs=True)
 
     def _invert(self, p: Array, q: Array) -> Array:
+        return self._quantile_or_end(p, q, for_draws=True)
+
+    def _quantile_or_end(self, p: Array, q: Array, for_draws: bool) -> Array:
         ready, valid = self._ready(p)
+        ready = ready._for_draws() if for_draws else ready
         inner = (p > 0) & (q > 0)
         x = ready._quantile(jnp.where(inner, p, 0.5), jnp.where(inner, q, 0.5))
         if self._discrete:
@@ -254,6 +258,17 @@ class Family(Distribution):
     def _chances(self) -> Any:
         """What the probabilities of a discrete law depend on."""
         return self
+
+    def _for_draws(self) -> Self:
+        """This law, with a NaN derivative in whatever could move mass across a gap.
+
+        Each quantile has its derivative there, but their mean misses the draws that jump.
+        """
+        return self
+
+    def _hollow(self, low: Any, high: Any) -> Any:
+        """Whether the support has a stretch with no mass between `low` and `high`."""
+        return False
 
     def _sample(self, stream: Stream) -> Array:
         return self._quantile(*variates.tails(stream, self._real))
@@ -307,7 +322,8 @@ def _tail(family: Family, x: Array, dtype: np.dtype, upper: bool) -> Array:
 @compiled
 def _quantile(family: Family, u: Array, dtype: np.dtype, upper: bool) -> Array:
     u = _over_the_batch(family, u)
-    x = family._invert(1 - u, u) if upper else family._invert(u, 1 - u)
+    p, q = (1 - u, u) if upper else (u, 1 - u)
+    x = family._quantile_or_end(p, q, for_draws=False)
     return x if family._counts else x.astype(dtype)
 
 
