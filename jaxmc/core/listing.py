@@ -73,11 +73,13 @@ class Run:
     Attributes:
         overrides: By the name of a primitive, a function (its `Bind`, *operands) to run instead.
         enclosing: The custom calls whose rules are running, outermost first.
+        taken: None, or every branch is run, as under `vmap`, and this is whether it was chosen.
     """
 
     constants: Mapping[int, Any]
     overrides: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
     enclosing: tuple["Custom", ...] = ()
+    taken: Any = None
 
 
 @dataclass(frozen=True)
@@ -108,6 +110,13 @@ class Switch:
 
     def apply(self, run: Run, *args: Any) -> Sequence[Any]:
         """The results."""
+        if run.taken is not None:
+            index = jnp.clip(args[0], 0, len(self.branches) - 1)
+            cases = (
+                branch.apply(replace(run, taken=run.taken & (index == i)), *args[1:])
+                for i, branch in enumerate(self.branches)
+            )
+            return [lax.select_n(index, *each) for each in zip(*cases, strict=True)]
         branches = [lambda *x, branch=branch: branch.apply(run, *x) for branch in self.branches]
         return lax.switch(args[0], branches, *args[1:])
 
@@ -145,8 +154,13 @@ class While:
     def apply(self, run: Run, *args: Any) -> Sequence[Any]:
         """The results."""
         end = self.for_test + self.for_body
+
+        def going(state: Any) -> Any:
+            (test,) = self.test.apply(run, *args[: self.for_test], *state)
+            return test & run.taken if isinstance(run.taken, jax.Array) else test
+
         return lax.while_loop(
-            lambda state: self.test.apply(run, *args[: self.for_test], *state)[0],
+            going,
             lambda state: self.body.apply(run, *args[self.for_test : end], *state),
             list(args[end:]),
         )

@@ -1,6 +1,7 @@
 """Read a jaxpr into a listing, and collect its constants as they are now."""
 
 import contextvars
+import functools
 import itertools
 import os
 import weakref
@@ -21,9 +22,11 @@ from jaxmc.core.fingerprint import (
     settings,
     source_of,
 )
+from jaxmc.core.linear import PRIMITIVES
 from jaxmc.core.walk import scan_layout
 
 _OWN_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_SLOPES = os.path.join(os.path.dirname(__file__), "slopes.py")
 _DEEPEST_RULE = 4  # A chain of rules that neither ends nor repeats by then is left unread.
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr"}
 _WRAPPERS = ("_piecewise",)  # Calls in which JAX hides the user's functions behind its own.
@@ -90,10 +93,12 @@ class Reader:
     """Reads jaxprs that share one list of `constants`.
 
     The user's code is opened, at any depth, and its numbers and arrays are taken out. A call into
-    JAX or jaxmc stays whole: its numbers are coefficients, and are compared by value.
+    JAX or jaxmc stays whole, unless `library_too`: its numbers are coefficients, and are compared
+    by value. What `slopes` has added to a jaxpr is left out.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, library_too: bool = False) -> None:
+        self._library_too = library_too
         self.constants: list[Any] = []
         self._places: dict[int, tuple[int, Any]] = {}
         self._used: list[int] = []
@@ -137,6 +142,9 @@ class Reader:
         name, params = eqn.primitive.name, eqn.params
         if name in _CALLS:
             return self._call(eqn, params[_CALLS[name]], users)
+        if eqn.primitive in PRIMITIVES:
+            forward = functools.partial(eqn.primitive.impl, **params)
+            return self.read(trace(forward, *(x.aval for x in eqn.invars))[0], users=False)
         if name in RULES:
             return self._custom_call(eqn, users)
         if name == "cond" and params.get("branches_platforms") is None:
@@ -155,6 +163,8 @@ class Reader:
         source = source_of(body)
         if eqn.params.get("name") in _WRAPPERS or not source.startswith((JAX_FOLDER, _OWN_FOLDER)):
             return self.read(body, users)
+        if self._library_too:
+            return self.read(body, users)
         if body not in _library_calls:
             _library_calls[body] = _Hashed(fingerprint(body)) if _is_plain(body) else None
         if (key := _library_calls[body]) is not None:
@@ -163,6 +173,8 @@ class Reader:
 
     def _custom_call(self, eqn: core.JaxprEqn, users: bool) -> ls.Operation:
         rule = source_of(eqn.params[RULES[eqn.primitive.name]])
+        if rule.startswith(_SLOPES):
+            return self.read(eqn.params["call_jaxpr"], users)
         if not users or has_fixed_rule(eqn) or rule.startswith(_OWN_FOLDER):
             return whole(eqn, settings(eqn))
         if self._enclosing:
@@ -216,6 +228,8 @@ def _is_plain(closed: Any) -> bool:
     source = source_of(jaxpr)
     if len(getattr(closed, "consts", ())) or not source.startswith((JAX_FOLDER, _OWN_FOLDER)):
         return not source and not len(getattr(closed, "consts", ()))
+    if any(eqn.primitive in PRIMITIVES for eqn in jaxpr.eqns):
+        return False
     values = (value for eqn in jaxpr.eqns for value in eqn.params.values())
     parts = (part for value in values for part in (value if isinstance(value, tuple) else [value]))
     return all(_is_plain(p) for p in parts if isinstance(p, core.Jaxpr | core.ClosedJaxpr))

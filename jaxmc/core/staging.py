@@ -7,9 +7,9 @@ values reuse what was compiled for the old.
 
 import functools
 import itertools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,8 +22,21 @@ from jaxmc.core.gradients import frozen
 from jaxmc.core.listing import Listing, Run
 from jaxmc.core.reading import Constant, Reader, copied, trace
 from jaxmc.core.refusal import forbid_gradient
+from jaxmc.core.slopes import Sloped
 
 _REMEMBERED_PROGRAMS = 256
+
+
+class _Key(NamedTuple):
+    """All that a program is made from. A variant is (mesh axes, listing, types of its inputs)."""
+
+    variants: tuple[tuple[frozenset[Any], Listing, Any], ...]
+    constants: tuple[Any, ...]
+    numbers: tuple[bool, ...]
+    structure: Any
+    outputs: tuple[jax.ShapeDtypeStruct, ...]
+    weighing: bool
+    precision: Any
 
 
 class Program:
@@ -36,9 +49,12 @@ class Program:
         numbers: Which of the captured values are numbers of the formula, and not parameters.
     """
 
-    def __init__(self, key: Hashable, variants: dict[Any, Any], output: Any, numbers: Any) -> None:
-        self.variants, self.jaxpr, self.output = variants, variants[frozenset()], output
-        self.numbers, self._key, self._hash = numbers, key, hash(key)
+    def __init__(self, key: _Key) -> None:
+        self.variants = {axes: _jaxpr_of(each, key.constants, x) for axes, each, x in key.variants}
+        self.functions = {axes: Sloped(each, key.weighing) for axes, each in self.variants.items()}
+        self.jaxpr, self.numbers = self.variants[frozenset()], key.numbers
+        self.output = key.structure.unflatten(key.outputs)
+        self._key, self._hash = key, hash(key)
 
     def __hash__(self) -> int:
         return self._hash
@@ -63,7 +79,8 @@ class Staged:
     def __call__(self, *args: Any) -> Any:
         """Run the program."""
         axes = loops.varying_axes(args)
-        closed = self.program.variants.get(axes, self.program.jaxpr)
+        variant = axes if axes in self.program.variants else frozenset()
+        closed = self.program.variants[variant]
         pairs = zip(self.captured, self.program.numbers, strict=True)
         captured = (frozen(value) if is_number else value for value, is_number in pairs)
         leaves = (*captured, *loops.vary_over(jax.tree.leaves(args), axes))
@@ -75,7 +92,7 @@ class Staged:
         ]
         types = [kind.manual_axis_type.varying for kind in closed.in_avals]
         if all(loops.varying_axes(x) == kind for x, kind in zip(inputs, types, strict=True)):
-            outputs = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *inputs)
+            outputs = self.program.functions[variant](*inputs)
         else:
             outputs = _run_mistyped(closed, inputs)
         return jax.tree.unflatten(jax.tree.structure(self.output), map(jnp.asarray, outputs))
@@ -126,26 +143,26 @@ def stage(fn: Callable[..., Any], *arguments: Any, name: str) -> Staged:
         variants.append((axes, reader.read(closed), tuple(closed.in_avals)))
         outputs.append(output)
     leaves, structure = jax.tree.flatten(outputs[0])
-    program = _program(
+    key = _Key(
         tuple(variants),
         tuple(map(jax.typeof, reader.constants)),
         tuple(isinstance(value, Constant) for value in reader.constants) + (False,) * len(data),
-        (structure, tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)),
-        jax.dtypes.canonicalize_dtype(float),
+        structure,
+        tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves),
+        weighing=name == "log_density",
+        precision=jax.dtypes.canonicalize_dtype(float),
     )
-    return Staged([*reader.constants, *data], program)
+    return Staged([*reader.constants, *data], _program(key))
 
 
-@functools.lru_cache(_REMEMBERED_PROGRAMS)
-def _program(variants: Any, constants: Any, numbers: Any, output: Any, precision: Any) -> Program:
-    def jaxpr_of(listing: Listing, inputs: Any) -> core.ClosedJaxpr:
-        return jax.make_jaxpr(
-            lambda values, args: listing.apply(Run(dict(enumerate(values))), *args)
-        )(constants, inputs)
+_program = functools.lru_cache(_REMEMBERED_PROGRAMS)(Program)
 
-    jaxprs = {axes: jaxpr_of(listing, inputs) for axes, listing, inputs in variants}
-    key = (variants, constants, numbers, output, precision)
-    return Program(key, jaxprs, output[0].unflatten(output[1]), numbers)
+
+def _jaxpr_of(listing: Listing, constants: Any, inputs: Any) -> core.ClosedJaxpr:
+    def run(values: Any, args: Any) -> Any:
+        return listing.apply(Run(dict(enumerate(values))), *args)
+
+    return jax.make_jaxpr(run)(constants, inputs)
 
 
 def _diagnose(error: Exception) -> str:
