@@ -68,6 +68,15 @@ def test_second_derivatives(outer, inner):
     assert jax.jit(outer(inner(total(lambda t, x: (t * x) ** 2))))(0.0) == 26
 
 
+def test_a_reverse_rule_also_serves_the_librarys_forward_derivatives():
+    assert jax.jit(jax.jacfwd(total(ROOTS["own rule"])))(3.0) == pytest.approx(0.5)
+    clipped = jax.custom_gradient(lambda y: (y, lambda back: jnp.clip(back, -1, 1)))
+    function = total(lambda t, x: 5 * clipped(t * x), points=[3.0])
+    assert jax.jit(jax.grad(function))(1.0) == 3
+    with pytest.raises(TypeError, match="not linear"):
+        jax.jit(jax.jacfwd(function))(1.0)
+
+
 def test_under_vmap_and_shard_map():
     slope, t = jax.grad(total(where(root))), jnp.array([3.0, 12.0])
     np.testing.assert_allclose(jax.jit(jax.vmap(slope))(t), [0.5, 0.25], rtol=1e-6)

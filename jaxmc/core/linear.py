@@ -33,7 +33,11 @@ def start_marks(tangent: Array, waived: Array) -> Array:
 def known_by_transpose(
     transposed: Callable[[Any, Any], Any], saved: Any, tangents: Any, results: Any
 ) -> list[Array]:
-    """The linear part of a `custom_vjp`, which unlike JAX's own can go through `vmap`."""
+    """The linear part of a `custom_vjp`, which unlike JAX's own has `vmap` and forward mode.
+
+    `transposed(saved, cotangents)` gives the rule's result twice: as it is, and with no NaN if all
+    the cotangents are zero.
+    """
     options = {"transposed": transposed, "count": len(saved), "results": tuple(results)}
     return _backward.bind(*saved, *tangents, **options)
 
@@ -80,12 +84,24 @@ def _batch_start(axis: Any, args: Any, dims: Any) -> tuple[Array, int | None]:
     return (start_marks(*args), None) if set(dims) == {None} else (start_marks(*at_front), 0)
 
 
-def _no_forward(*_: Any, **__: Any) -> Any:
-    raise TypeError("can't apply forward-mode autodiff (jvp) to a custom_vjp function.")
+def _forward(*args: Any, transposed: Any, count: int, results: Any) -> list[Array]:
+    try:
+        rule = jax.linear_transpose(lambda backs: transposed(args[:count], backs)[0], list(results))
+        return rule(tuple(args[count:]))[0]
+    except (NotImplementedError, AssertionError) as error:
+        raise TypeError(
+            "This needs a forward-mode derivative, which a jax.custom_vjp rule that is not linear "
+            "in its cotangent does not have. Write the rule with jax.custom_jvp."
+        ) from error
+
+
+def _forward_jvp(primals: Any, tangents: Any, **options: Any) -> Any:
+    dots = tuple(map(ad.instantiate_zeros, tangents))
+    return jax.jvp(lambda *args: _forward(*args, **options), tuple(primals), dots)
 
 
 def _transpose_backward(backs: Any, *args: Any, transposed: Any, count: int, results: Any) -> Any:
-    found = transposed(args[:count], [ad.instantiate_zeros(back) for back in backs])
+    found = transposed(args[:count], [ad.instantiate_zeros(back) for back in backs])[1]
     pairs = zip(found, args[count:], strict=True)
     return [None] * count + [back if ad.is_undefined_primal(x) else None for back, x in pairs]
 
@@ -132,9 +148,9 @@ ad.primitive_jvps[_start] = lambda x, _: (start_marks(*x), ad.Zero(jax.typeof(x[
 ad.primitive_transposes[_start] = _transpose_start
 batching.fancy_primitive_batchers[_start] = _batch_start
 
-_backward = _primitive("backward", _no_forward, many=True)
+_backward = _primitive("backward", _forward, many=True)
 _backward.def_abstract_eval(lambda *_, results, **__: results)
-ad.primitive_jvps[_backward] = _no_forward
+ad.primitive_jvps[_backward] = _forward_jvp
 ad.primitive_transposes[_backward] = _transpose_backward
 batching.fancy_primitive_batchers[_backward] = _batch_backward
 

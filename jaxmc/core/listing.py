@@ -251,10 +251,7 @@ class Custom:
                 jnp.zeros(c.shape, c.dtype) if isinstance(c, SymbolicZero) else c
                 for c in _inexact(cotangents)
             ]
-            # A result that is not used sends nothing back, even where the rule has a pole.
-            unused = jnp.all(jnp.array([jnp.all(c == 0) for c in given]))
             found = dict(zip(places, call(listing, constants, *args, *given)[count:], strict=True))
-            found = {i: jnp.where(unused & jnp.isnan(c), 0, c) for i, c in found.items()}
             return None, tuple(found.get(i) for i in range(len(args)))
 
         function = jax.custom_vjp(lambda constants, args: call(self.body, constants, *args))

@@ -226,7 +226,9 @@ def _custom_linear(bind: Bind, *args: Array) -> list[Any]:
         def linear(*tangents: Array) -> list[Array]:
             return list(filter(_is_inexact, bind(*saved, *tangents)))
 
-        return jax.linear_transpose(linear, *kinds)(backs)
+        found = jax.linear_transpose(linear, *kinds)(backs)
+        unused = jnp.all(jnp.array([jnp.all(back == 0) for back in backs]))
+        return found, [jnp.where(unused & jnp.isnan(x), 0, x) for x in found]
 
     real = filter(_is_inexact, results)
     found = iter(known_by_transpose(transposed, args[:count], args[count:], real))
