@@ -6,6 +6,7 @@ reads. So each call traces its methods, which takes far less time than tracing t
 
 import contextvars
 import functools
+import types
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
@@ -88,7 +89,12 @@ def _calls_for(node: Any) -> Callable[[Any], Calls] | None:
 
 
 def _is_function(node: Any) -> bool:
-    return callable(node) and not isinstance(node, type) and not is_own(type(node))
+    """Whether this may run the user's code when called. A dtype or a mesh does not."""
+    if isinstance(node, types.FunctionType):
+        return bool(node.__closure__) or _package(node) not in _TRUSTED
+    if isinstance(node, types.MethodType | functools.partial):
+        return True
+    return callable(node) and not isinstance(node, type) and _package(type(node)) not in _TRUSTED
 
 
 def _observe(node: Any, calls: Callable[[Any], Calls], data: Any, skeleton: Any) -> Hashable | None:
@@ -173,5 +179,5 @@ def _is_from_library(value: Any) -> bool:
     return value is None or isinstance(value, int | float | str | np.dtype)
 
 
-def _package(cls: type) -> str:
-    return str(cls.__module__).partition(".")[0]
+def _package(definition: Any) -> str:
+    return str(definition.__module__).partition(".")[0]
