@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 from scipy import integrate
 
 import jaxmc as mc
+from jaxmc.bounds.enclose import can_enclose
 from jaxmc.core.staging import stage
 from tests.test_staging import POINT
 
@@ -121,6 +122,11 @@ def test_a_quotient_in_any_units(fn, mode):
     slope = jax.jit(lambda t: mode(lambda s: stage(Partial(fn, s), POINT, name="fn")(3 * t))(t))
     for unit in (4e-21, 1.0, 6e20):
         np.testing.assert_allclose(slope(unit), 3 / unit, rtol=1e-6)
+
+
+def test_a_function_that_holds_such_a_derivative_can_be_bounded():
+    law = mc.Transformed(mc.Normal(), jnp.exp, jnp.log)
+    assert can_enclose(stage(law.log_prob, POINT, name="log_density"))
 
 
 def crystal_ball(centre):

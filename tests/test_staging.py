@@ -99,9 +99,9 @@ def test_an_outer_jit_sees_the_numbers_inside_loops():
 
 
 def test_the_numbers_of_a_formula_are_not_parameters_of_a_law():
-    law = mc.Transformed(mc.Normal(), lambda z: 2.0 * z)
+    law = mc.Transformed(mc.Normal(), lambda z: 2.0 * z + (z.astype(int) + 3))
     slopes = jax.grad(lambda fn: fn(1.0))(law._forward)
-    assert jax.tree.leaves(slopes) == [0]
+    assert jax.tree.leaves(slopes) == [0, 0]
 
 
 @pytest.mark.parametrize("kind", [np.float32, np.float64])
@@ -215,7 +215,7 @@ class Shifted(mc.Distribution):
         return jnp.where(jnp.abs(x - self.centre() - 5e-4) <= 5e-4, np.log(1e3), -np.inf)
 
 
-class ShiftedNormal(mc.Normal):
+class Narrow:
     shift = 0.0
 
     def sample(self, key, shape=()):
@@ -223,6 +223,10 @@ class ShiftedNormal(mc.Normal):
 
     def log_prob(self, x):
         return super().log_prob(1e4 * (x - self.shift - jnp.mean(SHIFTS))) + np.log(1e4)
+
+
+class ShiftedNormal(Narrow, mc.Normal):
+    pass
 
 
 @pytest.mark.parametrize(

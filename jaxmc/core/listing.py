@@ -11,20 +11,15 @@ from typing import Any, Protocol
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.extend import core
-
-_CLOSED_OVER = (
-    "A jax.custom_vjp function closes over a value that is being differentiated, for which its "
-    "rule gives no derivative. Pass that value as an argument of the function."
-)
 
 
 @dataclass(frozen=True)
 class Slot:
-    """One of the constants that were taken out."""
+    """One of the constants that were taken out, and its dtype if it was taken out as another."""
 
     index: int
+    dtype: Any = None
 
 
 @dataclass(frozen=True)
@@ -59,7 +54,10 @@ class Listing:
         def read(operand: Operand) -> Any:
             if isinstance(operand, int):
                 return values[operand]
-            return run.constants[operand.index] if isinstance(operand, Slot) else operand.value
+            if isinstance(operand, Fixed):
+                return operand.value
+            value = run.constants[operand.index]
+            return value if operand.dtype is None else jnp.asarray(value).astype(operand.dtype)
 
         for operation, operands in self.steps:
             values.extend(operation.apply(run, *map(read, operands)))
@@ -78,7 +76,7 @@ class Run:
 
     constants: Mapping[int, Any]
     overrides: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
-    enclosing: tuple["Custom", ...] = ()
+    enclosing: tuple[Operation, ...] = ()
     taken: Any = None
 
 
@@ -100,6 +98,11 @@ class Bind:
         """The results."""
         result = run.overrides.get(self.primitive.name, Bind.__call__)(self, *args)
         return result if self.primitive.multiple_results else [result]
+
+
+def whole(eqn: core.JaxprEqn, key: Hashable) -> Bind:
+    """An equation that is not opened."""
+    return Bind(eqn.primitive, key, eqn.params, eqn.ctx)
 
 
 @dataclass(frozen=True)
@@ -176,100 +179,3 @@ class Checkpoint:
     def apply(self, run: Run, *args: Any) -> Sequence[Any]:
         """The results."""
         return jax.checkpoint(lambda *x: self.body.apply(run, *x), policy=self.policy)(*args)
-
-
-@dataclass(frozen=True)
-class Custom:
-    """A function with the user's own derivative.
-
-    Attributes:
-        rules: Positions of operands, and the derivative in them. It takes the operands, and then
-            their tangents or the cotangents. It gives the results, and then their tangents or
-            the cotangents.
-        closed_over: How many of the first operands the function closes over.
-        slots: The constants in use, which a rule must be given and cannot close over.
-    """
-
-    body: Listing
-    rules: tuple[tuple[tuple[int, ...], Listing], ...]
-    reverse: bool
-    closed_over: int
-    slots: tuple[int, ...]
-
-    def apply(self, run: Run, *args: Any) -> Sequence[Any]:
-        """The results."""
-        outer = replace(run, constants={}, enclosing=(*run.enclosing, self))
-
-        def call(listing: Listing, constants: Any, *args: Any) -> list[Any]:
-            return [*map(jnp.asarray, listing.apply(replace(outer, constants=constants), *args))]
-
-        constants = run.constants if run.enclosing else {i: run.constants[i] for i in self.slots}
-        return (self._with_vjp if self.reverse else self._with_jvp)(call)(constants, args)
-
-    def _with_jvp(self, call: Callable[..., list[Any]]) -> Callable[..., Any]:
-        count = len(self.body.outputs)
-
-        def rule(primals: Any, tangents: Any) -> Any:
-            (constants, args), dots = primals, tangents[1]
-            moving = [i for i, dot in enumerate(dots) if not isinstance(dot, SymbolicZero)]
-            terms = []
-            for places, listing in self.rules:
-                if set(places) & set(moving):
-                    given = (dots[i] if i in moving else zero_from_primal(args[i]) for i in places)
-                    both = call(listing, constants, *args, *given)
-                    terms.append((both[:count], both[count:]))
-            for i in (i for i in moving if i < self.closed_over):  # The rule is silent on these.
-                body = lambda x, i=i: call(self.body, constants, *args[:i], x, *args[i + 1 :])  # noqa: E731
-                terms.append(jax.jvp(body, (args[i],), (dots[i],)))
-            results: Any = terms[0][0] if terms else function(*primals)
-            return results, [
-                sum((term[1][i] for term in terms[1:]), terms[0][1][i])
-                if terms and jnp.issubdtype(result.dtype, jnp.inexact)
-                else zero_from_primal(result, symbolic_zeros=True)
-                for i, result in enumerate(results)
-            ]
-
-        function: Any = jax.custom_jvp(lambda constants, args: call(self.body, constants, *args))
-        function.defjvp(rule, symbolic_zeros=True)
-        return function
-
-    def _with_vjp(self, call: Callable[..., list[Any]]) -> Callable[..., Any]:
-        count, ((places, listing),) = len(self.body.outputs), self.rules
-
-        def forward(constants: Any, args: Any) -> Any:
-            if any(arg.perturbed for arg in args[: self.closed_over]):
-                raise TypeError(_CLOSED_OVER)
-            constants, args = jax.custom_derivatives.custom_vjp_primal_tree_values(
-                (constants, args)
-            )
-            zeros = map(zero_from_primal, call(self.body, constants, *args))
-            return call(listing, constants, *args, *_inexact(zeros))[:count], (constants, args)
-
-        def backward(saved: Any, cotangents: Any) -> Any:
-            constants, args = saved
-            given = [
-                jnp.zeros(c.shape, c.dtype) if isinstance(c, SymbolicZero) else c
-                for c in _inexact(cotangents)
-            ]
-            found = dict(zip(places, call(listing, constants, *args, *given)[count:], strict=True))
-            return None, tuple(found.get(i) for i in range(len(args)))
-
-        function = jax.custom_vjp(lambda constants, args: call(self.body, constants, *args))
-        function.defvjp(forward, backward, symbolic_zeros=True)
-        return function
-
-
-@dataclass(frozen=True)
-class Recursion:
-    """A rule's call to the function that it belongs to, or to one further out."""
-
-    depth: int
-
-    def apply(self, run: Run, *args: Any) -> Sequence[Any]:
-        """The results."""
-        outer = replace(run, enclosing=run.enclosing[: self.depth])
-        return run.enclosing[self.depth].apply(outer, *args)
-
-
-def _inexact(values: Any) -> list[Any]:
-    return [value for value in values if jnp.issubdtype(value.dtype, jnp.inexact)]

@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxmc.core.fingerprint import digest, hashable
 from jaxmc.core.reading import Reader, copied, trace
@@ -41,18 +42,16 @@ def is_closed(structure: Any) -> bool:
 
 @functools.lru_cache(_REMEMBERED_TREES)
 def _remembered_if_closed(structure: Any) -> bool:
-    if any(
-        _package(cls) not in _TRUSTED or callable_node for cls, callable_node in _nodes(structure)
-    ):
+    if any(_package(cls) not in _TRUSTED or cls is Partial for cls in _classes(structure)):
         raise LookupError  # Not remembered, since the tree may hold the user's closures.
     return True
 
 
-def _nodes(structure: Any) -> Iterator[tuple[type, bool]]:
+def _classes(structure: Any) -> Iterator[type]:
     if (node := structure.node_data()) is not None:
-        yield node[0], node[0] is jax.tree_util.Partial
+        yield node[0]
     for child in structure.children():
-        yield from _nodes(child)
+        yield from _classes(child)
 
 
 def behaviour(tree: Any, separate: Callable[[Any], Any]) -> Hashable | None:

@@ -14,6 +14,7 @@ import numpy as np
 from jax.extend import core
 
 from jaxmc.core import listing as ls
+from jaxmc.core.custom_rules import Custom, Recursion, derivatives
 from jaxmc.core.fingerprint import (
     JAX_FOLDER,
     RULES,
@@ -28,6 +29,7 @@ from jaxmc.core.walk import scan_layout
 _OWN_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _SLOPES = os.path.join(os.path.dirname(__file__), "slopes.py")
 _DEEPEST_RULE = 4  # A chain of rules that neither ends nor repeats by then is left unread.
+_EXACT_INTEGERS = 2**24  # In float32.
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr"}
 _WRAPPERS = ("_piecewise",)  # Calls in which JAX hides the user's functions behind its own.
 _tracing = contextvars.ContextVar("tracing", default=False)
@@ -133,9 +135,11 @@ class Reader:
         if value.ndim:
             return self._array(value)
         # Infinities mark edges, and unsigned integers are masks and shifts: both are structure.
-        signed = value.dtype.kind != "u" and jnp.issubdtype(value.dtype, jnp.number)
-        if users and signed and np.isfinite(value):
+        if users and jnp.issubdtype(value.dtype, jnp.inexact) and np.isfinite(value):
             return self._array(value.view(Constant))
+        if users and value.dtype.kind == "i" and abs(int(value)) <= _EXACT_INTEGERS:
+            # As a float, since `jax.grad` would refuse a law that had an integer leaf.
+            return ls.Slot(self._array(value.astype(np.float32).view(Constant)).index, value.dtype)
         return ls.Fixed((value.dtype, value.tobytes()), value)
 
     def _operation(self, eqn: core.JaxprEqn, users: bool) -> ls.Operation:
@@ -157,7 +161,7 @@ class Reader:
             return ls.While(test, body, params["cond_nconsts"], params["body_nconsts"])
         if name in ("checkpoint", "remat2"):
             return ls.Checkpoint(self.read(params["jaxpr"], users), params["policy"])
-        return whole(eqn, settings(eqn))
+        return ls.whole(eqn, settings(eqn))
 
     def _call(self, eqn: core.JaxprEqn, body: Any, users: bool) -> ls.Operation:
         source = source_of(body)
@@ -168,7 +172,7 @@ class Reader:
         if body not in _library_calls:
             _library_calls[body] = _Hashed(fingerprint(body)) if _is_plain(body) else None
         if (key := _library_calls[body]) is not None:
-            return whole(eqn, key)
+            return ls.whole(eqn, key)
         return self.read(body, users and source.startswith(JAX_FOLDER))
 
     def _custom_call(self, eqn: core.JaxprEqn, users: bool) -> ls.Operation:
@@ -176,7 +180,7 @@ class Reader:
         if rule.startswith(_SLOPES):
             return self.read(eqn.params["call_jaxpr"], users)
         if not users or has_fixed_rule(eqn) or rule.startswith(_OWN_FOLDER):
-            return whole(eqn, settings(eqn))
+            return ls.whole(eqn, settings(eqn))
         if self._enclosing:
             return self._with_rules(eqn)
         known, used = len(self.constants), len(self._used)
@@ -185,15 +189,15 @@ class Reader:
         except Exception:  # A rule may fail in any way, and matters only if used.
             del self.constants[known:], self._used[used:], self._enclosing[:]
             self._places = {key: entry for key, entry in self._places.items() if entry[0] < known}
-            return whole(eqn, settings(eqn))
+            return ls.whole(eqn, settings(eqn))
 
     def _with_rules(self, eqn: core.JaxprEqn) -> ls.Operation:
         """Trace a custom call's rules now: JAX would do so later, and keep what they close over."""
         body, reverse = eqn.params["call_jaxpr"], eqn.primitive.name == "custom_vjp_call"
-        closed_over, groups, rules = _derivatives(eqn, reverse, eqn.params["num_consts"])
+        closed_over, groups, rules = derivatives(eqn, reverse, eqn.params["num_consts"])
         mark = tuple(fingerprint(part, rules=False) for part in (body, *rules))
         if mark in self._enclosing:
-            return ls.Recursion(self._enclosing.index(mark))
+            return Recursion(self._enclosing.index(mark))
         if len(self._enclosing) == _DEEPEST_RULE:
             raise RecursionError
         self._enclosing.append(mark)
@@ -201,12 +205,7 @@ class Reader:
         listing, listings = self.read(body), tuple(zip(groups, map(self.read, rules), strict=True))
         self._enclosing.pop()
         slots = tuple(sorted(set(self._used[start:])))
-        return ls.Custom(listing, listings, reverse, closed_over, slots)
-
-
-def whole(eqn: core.JaxprEqn, key: Hashable) -> ls.Bind:
-    """An equation that is not opened."""
-    return ls.Bind(eqn.primitive, key, eqn.params, eqn.ctx)
+        return Custom(listing, listings, reverse, closed_over, slots)
 
 
 class _Hashed:
@@ -233,44 +232,3 @@ def _is_plain(closed: Any) -> bool:
     values = (value for eqn in jaxpr.eqns for value in eqn.params.values())
     parts = (part for value in values for part in (value if isinstance(value, tuple) else [value]))
     return all(_is_plain(p) for p in parts if isinstance(p, core.Jaxpr | core.ClosedJaxpr))
-
-
-def _derivatives(eqn: core.JaxprEqn, reverse: bool, closed_over: int) -> tuple[int, Any, Any]:
-    """How many operands are closed over, groups of the others, and the derivative in each group."""
-    places = tuple(i for i in _inexact(eqn.invars) if i >= closed_over)
-    apart = eqn.params["symbolic_zeros"] and not reverse  # Such a rule can tell what moves.
-    groups = [(i,) for i in places] if apart else [places]
-    try:
-        return closed_over, groups, [_derivative(eqn, group, reverse) for group in groups]
-    except Exception as error:
-        # A call that has been traced twice no longer counts what it closes over, but its rule does.
-        if type(error).__name__ != "CustomVJPException" or not places:
-            raise
-        return _derivatives(eqn, reverse, places[0] + 1)
-
-
-def _derivative(eqn: core.JaxprEqn, places: tuple[int, ...], reverse: bool) -> core.ClosedJaxpr:
-    """A custom call's derivative in some operands, in the form that `Custom.rules` has."""
-    inputs, outputs = ([x.aval for x in atoms] for atoms in (eqn.invars, eqn.outvars))
-    real = _inexact(eqn.outvars)
-
-    def derivative(args: Any, dots: Any) -> Any:
-        def of_moving(*moving: Any) -> Any:
-            given = dict(zip(places, moving, strict=True))
-            return whole(eqn, None)(*(given.get(i, arg) for i, arg in enumerate(args)))
-
-        moving = [args[i] for i in places]
-        if not reverse:
-            results, changes = jax.jvp(of_moving, moving, dots)
-            return results, [changes[i] if i in real else x for i, x in enumerate(results)]
-        results, pull_back = jax.vjp(of_moving, *moving)
-        given = dict(zip(real, dots, strict=True))
-        zeros = map(jax.custom_derivatives.zero_from_primal, results)
-        return results, pull_back([given.get(i, zero) for i, zero in enumerate(zeros)])
-
-    dots = [outputs[i] for i in real] if reverse else [inputs[i] for i in places]
-    return trace(derivative, inputs, dots)[0]
-
-
-def _inexact(atoms: Any) -> list[int]:
-    return [i for i, atom in enumerate(atoms) if jnp.issubdtype(atom.aval.dtype, jnp.inexact)]

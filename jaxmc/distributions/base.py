@@ -75,14 +75,16 @@ class Distribution(Immutable):
     _needs_chunks: ClassVar[bool] = True  # Whether a long run would need large temporaries.
 
     def __init_subclass__(cls) -> None:
+        for name in _METHODS:
+            owner = next(parent for parent in cls.__mro__ if name in vars(parent))
+            is_new = owner is cls or not issubclass(owner, Distribution)  # Or from a mixin.
+            if is_new and not is_own(owner) and inspect.isfunction(vars(owner)[name]):
+                setattr(cls, name, _detached(vars(owner)[name]))
         # A subclass of a built-in law that overrides a public method must not be bypassed.
         for public, shortcuts in _SHORTCUTS.items():
             if public in vars(cls) and shortcuts[0] not in vars(cls):
                 for name in shortcuts:
                     setattr(cls, name, getattr(Distribution, name))
-        for name in _METHODS if not is_own(cls) else ():
-            if inspect.isfunction(method := vars(cls).get(name)):
-                setattr(cls, name, _detached(method))
 
     @abc.abstractmethod
     def sample(self, key: Array, shape: ShapeLike = ()) -> Array:
