@@ -15,6 +15,7 @@ from jaxmc.core.stream import Stream
 from jaxmc.distributions.family import Family
 from jaxmc.distributions.location_scale import exponential_log_tails
 from jaxmc.distributions.parameters import POSITIVE, REAL, Rule
+from jaxmc.distributions.quotient import quotient
 from jaxmc.special.series import log1m_exp, log_of_pair, times_log
 from jaxmc.special.stirling import log_rising
 
@@ -58,7 +59,7 @@ class Uniform(Family):
 
     def _cdf_sf(self, x: Array) -> tuple[Array, Array]:
         half = self._half_width
-        return (0.5 * x - 0.5 * self.low) / half, (0.5 * self.high - 0.5 * x) / half
+        return quotient(0.5 * x - 0.5 * self.low, half), quotient(0.5 * self.high - 0.5 * x, half)
 
     def _quantile(self, p: Array, q: Array) -> Array:
         half = self._half_width
@@ -105,7 +106,7 @@ class Exponential(FromExponential):
         self._set(rate=rate)
 
     def _transform(self, exponential: Array) -> Array:
-        return exponential / self.rate
+        return quotient(exponential, self.rate)
 
     def _log_prob(self, x: Array) -> Array:
         return jnp.log(self.rate) - self.rate * x
@@ -138,11 +139,11 @@ class Weibull(FromExponential):
         return self.scale * jnp.exp(jnp.log(exponential) / self.concentration)
 
     def _log_prob(self, x: Array) -> Array:
-        k, log_z = self.concentration, jnp.log(x / self.scale)
-        return jnp.log(k / self.scale) + times_log(k - 1, log_z) - jnp.exp(k * log_z)
+        k, log_z = self.concentration, jnp.log(quotient(x, self.scale))
+        return jnp.log(k) - jnp.log(self.scale) + times_log(k - 1, log_z) - jnp.exp(k * log_z)
 
     def _log_cdf_sf(self, x: Array) -> tuple[Array, Array]:
-        return exponential_log_tails(self.concentration * jnp.log(x / self.scale))
+        return exponential_log_tails(self.concentration * jnp.log(quotient(x, self.scale)))
 
     def _mean(self) -> Any:
         return self.scale * power_moments(jnp.ones_like(self.scale), 1 / self.concentration)[0]
@@ -188,10 +189,11 @@ class Pareto(FromExponential):
         return self.scale * jnp.exp(exponential / self.alpha)
 
     def _log_excess(self, x: Array) -> Array:
-        return jnp.log1p((x - self.scale) / self.scale)
+        return jnp.log1p(quotient(x - self.scale, self.scale))
 
     def _log_prob(self, x: Array) -> Array:
-        return jnp.log(self.alpha / self.scale) - (self.alpha + 1) * self._log_excess(x)
+        log_peak = jnp.log(self.alpha) - jnp.log(self.scale)
+        return log_peak - (self.alpha + 1) * self._log_excess(x)
 
     def _log_cdf_sf(self, x: Array) -> tuple[Array, Array]:
         log_sf = -self.alpha * self._log_excess(x)

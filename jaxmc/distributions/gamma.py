@@ -15,12 +15,14 @@ from jaxmc.distributions.family import Family
 from jaxmc.distributions.gamma_variates import standard_gamma
 from jaxmc.distributions.inverting import solve_quantile
 from jaxmc.distributions.parameters import POSITIVE, Rule
+from jaxmc.distributions.quotient import quotient
 from jaxmc.special.gaussian import normal_quantile
 from jaxmc.special.incomplete_gamma import log_gamma_tails
 from jaxmc.special.series import log_of_pair, log_of_ratio, times_log
 from jaxmc.special.stirling import log_factorial, log_poisson
 
 _RAREST = 70.0  # -log(2^-100).
+_LIFT = 2.0**53  # Tiny points are scaled up by this, or their differences would underflow.
 
 
 class _GammaPower(Family):
@@ -38,7 +40,7 @@ class _GammaPower(Family):
     def _sample(self, stream: Stream) -> Array:
         a, rate, power = self._form()
         g, log_g = standard_gamma(stream, a)
-        return (g if power is None else jnp.exp(log_g / power)) / rate
+        return quotient(g if power is None else jnp.exp(log_g / power), rate)
 
     def _reach(self) -> Support:
         a, rate, power = self._ready()[0]._form()
@@ -53,9 +55,11 @@ class _GammaPower(Family):
         a, rate, power = self._form()
         g = frozen(jnp.maximum(a, 1))
         anchor = frozen(jnp.minimum((g if power is None else g ** (1 / power)) / rate, _largest(x)))
-        log_ratio = log_of_ratio(x, anchor, x - anchor)
+        lift = jnp.where(anchor < jnp.finfo(x.dtype).tiny * _LIFT, _LIFT, 1).astype(x.dtype)
+        x, lifted = x * lift, anchor * lift
+        log_ratio = log_of_ratio(x, lifted, x - lifted)
         if power is None:
-            height, fall = _log_density(a, anchor, rate), rate * (x - anchor)
+            height, fall = _log_density(a, anchor, rate), rate / lift * (x - lifted)
         else:
             height = _log_density(a, anchor, rate, power)
             fall = (rate * anchor) ** power * jnp.expm1(power * log_ratio)

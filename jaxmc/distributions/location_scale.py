@@ -14,6 +14,7 @@ from jaxmc.core.elementary import sin_pi
 from jaxmc.core.stream import Stream
 from jaxmc.distributions.family import Family
 from jaxmc.distributions.parameters import POSITIVE, REAL, Rule
+from jaxmc.distributions.quotient import quotient
 from jaxmc.special.series import log1m_exp, log_of_pair
 
 
@@ -30,7 +31,7 @@ class LocationScale(Family):
         self._set(loc=loc, scale=scale)
 
     def _standardize(self, x: Array) -> Array:
-        return (x - self.loc) / self.scale
+        return quotient(x - self.loc, self.scale)
 
     def _sample(self, stream: Stream) -> Array:
         return self.loc + self.scale * self._standard_sample(stream)
