@@ -7,18 +7,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.core import variates
+from jaxmc.core import loops, variates
 from jaxmc.core.stream import Stream
+from jaxmc.montecarlo.sounding import Sounding
 
 _DENSE_UP_TO = 64  # In more dimensions only the variances are learnt.
 _PRIOR_MOVES = 5  # For each dimension: the weight of the diagonal in the covariance.
 # Each window of warm-up estimates the covariance afresh. After the last, only the size adapts.
-_WINDOW_ENDS = (0.05, 0.1, 0.15, 0.25, 0.45, 0.8)
+_WINDOW_ENDS = (0.1, 0.15, 0.2, 0.3, 0.45, 0.8)  # The first window finds the units.
 
 
 class Walk(NamedTuple):
-    """The step is exp(log_size) * root * Z. The other fields gather the current window."""
+    """In the units that warm-up first finds, the step is exp(log_size) * root * Z.
 
+    The later fields gather the current window.
+    """
+
+    units: Sounding
     root: Array
     log_size: Array
     steps: Array
@@ -27,31 +32,35 @@ class Walk(NamedTuple):
     squares: Array
 
     @staticmethod
-    def start(root: Array) -> "Walk":
+    def start(units: Sounding, root: Array) -> "Walk":
         """The size that is best when `root` is right (Roberts, Gelman and Gilks, 1997)."""
         size, zero = len(root), jnp.zeros((), root.dtype)
-        log_size = zero + math.log(2.38 / math.sqrt(size))
-        return Walk(root, log_size, zero, zero, jnp.zeros(size, root.dtype), jnp.zeros_like(root))
+        log_size, mean = zero + math.log(2.38 / math.sqrt(size)), jnp.zeros(size, root.dtype)
+        return Walk(units, root, log_size, zero, zero, mean, jnp.zeros_like(root))
 
     @staticmethod
     def untuned(x: Array) -> "Walk":
         """A walk that knows nothing yet."""
         dense = x.size <= _DENSE_UP_TO
-        return Walk.start(jnp.eye(x.size, dtype=x.dtype) if dense else jnp.ones(x.size, x.dtype))
+        root = jnp.eye(x.size, dtype=x.dtype) if dense else jnp.ones(x.size, x.dtype)
+        return Walk.start(Sounding.before(x.ravel()), root)
 
     def propose(self, stream: Stream, x: Array) -> Array:
         """A step from x."""
         z = variates.normal(stream.expand((x.size,)), x.dtype)
+        # In unknown units, move one coordinate only: two huge ones could make inf - inf.
+        z = jnp.where((self.units.axis < 0) & (jnp.abs(z) < jnp.max(jnp.abs(z))), 0, z)
         step = jnp.dot(self.root, z, precision="highest") if self.root.ndim == 2 else self.root * z
-        return x + jnp.exp(self.log_size) * step.reshape(x.shape)
+        step = self.units.centre + self.units.spread * (jnp.exp(self.log_size) * step)
+        return x + step.reshape(x.shape)
 
     def learn(self, x: Array, chance: Array) -> "Walk":
         """Note a state, and steer the acceptance rate towards its optimum."""
-        optimum = 0.234 + 0.206 / x.size
-        count, before = self.steps + 1, x.ravel() - self.mean
+        optimum, z = 0.234 + 0.206 / x.size, x.ravel() / self.units.sizes
+        count, before = self.steps + 1, z - self.mean
         mean = self.mean + before / count
-        after = x.ravel() - mean
-        return self._replace(
+        after = z - mean
+        learnt = self._replace(
             log_size=self.log_size + (chance - optimum) * (1 + count / 20) ** -0.7,
             steps=count,
             moves=self.moves + chance,
@@ -59,6 +68,7 @@ class Walk(NamedTuple):
             squares=self.squares
             + (jnp.outer(before, after) if self.root.ndim == 2 else before * after),
         )
+        return loops.choose(self.units.over, learnt, self._replace(units=self.units.learn(chance)))
 
     def reshaped(self) -> "Walk":
         """Adopt the window's covariance, unless it saw too few moves to have one."""
@@ -72,7 +82,7 @@ class Walk(NamedTuple):
         usable = (
             (self.moves >= _PRIOR_MOVES) & jnp.all(jnp.isfinite(root)) & (jnp.min(variances) > 0)
         )
-        fresh = Walk.start(jnp.where(usable, root, self.root))
+        fresh = Walk.start(self.units.stopped(), jnp.where(usable, root, self.root))
         return fresh._replace(log_size=jnp.where(usable, fresh.log_size, self.log_size))
 
 
