@@ -223,3 +223,58 @@ def test_log_m_is_a_loss_for_optax():
     start = jnp.float32(0.5)
     (b, _), _ = jax.lax.scan(step, (start, optimizer.init(start)), length=60)
     assert float(b) == approx(0.8, rel=1e-4)
+
+
+def jagged(size):
+    """Unevenly spaced knots, with heights whose highest few hundred peaks are nearly level."""
+    rng = np.random.default_rng(size)
+    knots = np.cumsum(rng.choice([0.5, 1, 5], size))
+    return (280 + knots).astype(np.float32), rng.uniform(0.1, 1, size).astype(np.float32)
+
+
+def narrow_lines():
+    heights = np.ones(20_001, np.float32)
+    heights[[3141, 9265, 15358]] = 1999, 2000, 1998
+    return np.linspace(0, 1, 20_001, dtype=np.float32), heights
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("table", [jagged(2000), jagged(30_000), narrow_lines()])
+def test_the_highest_knot_of_a_table(table):
+    knots, heights = table
+    envelope = mc.find_envelope(
+        lambda x: jnp.log(jnp.interp(x, knots, heights)), mc.Uniform(knots[0], knots[-1])
+    )
+    assert 0 <= envelope.log_m - math.log(heights.max() * (knots[-1] - knots[0])) < 0.011
+    assert float(envelope.argmax) == approx(knots[heights.argmax()], rel=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("proposal", [mc.Uniform(0, 5000), mc.Geometric(2.0**-13)])
+def test_the_highest_step_of_a_table(proposal):
+    heights = jnp.ones(5000).at[3217].set(9)
+    log_f = lambda x: jnp.log(heights[x.astype(int)])
+    envelope = mc.find_envelope(log_f, proposal, support=(1, 4999))
+    assert float(envelope.log_m) == approx(math.log(9) - proposal.log_prob(3217), abs=2e-4)
+
+
+@pytest.mark.slow
+def test_the_highest_of_many_cycles():
+    @jax.jit
+    def find(cycles):
+        log_f = lambda x: 3 * jnp.cos(2 * jnp.pi * cycles * x) - 0.3 * (x - 0.6) ** 2
+        return mc.find_envelope(log_f, mc.Uniform()).log_m
+
+    for cycles in (300.0, 1000.0, 3000.0):
+        assert 0 <= find(cycles) - 3 < 0.002
+
+
+@pytest.mark.slow
+def test_a_large_log_likelihood(dtype):
+    data = np.random.default_rng(0).normal(5, 1, 3000).astype(dtype)
+    constant = -1e10 if dtype == np.float64 else 0
+    log_f = lambda mean: constant - 0.5 * jnp.sum((data - mean) ** 2)
+    envelope = mc.find_envelope(log_f, mc.Uniform(-100, 100))
+    expected = constant - 1500 * data.astype(float).var() + math.log(200)
+    assert 0 <= float(envelope.log_m) - expected < 0.015
+    assert float(envelope.argmax) == approx(data.mean(), abs=1e-3)

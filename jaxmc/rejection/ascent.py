@@ -16,12 +16,14 @@ Score = Callable[[Array], Array]
 _GENERATIONS = 300
 _CROSSOVER = 0.9
 _STEP_LENGTHS = 2.0 ** np.concatenate([np.arange(-24, -4, 2), np.arange(-4, 3, 0.5), [3, 5, 8]])
+_TRADES = 8 ** np.arange(4)
+_MOST_TRADES = 64  # For each coordinate.
 _EXACT = jax.lax.Precision.HIGHEST
 
 
 def gradient_or_zero(fn: Score, example: Array) -> Score:
     """The gradient by whichever mode of autodiff can give it, and zero where none can."""
-    for transform in (jax.grad, jax.jacfwd):
+    for transform in (jax.grad, jax.jacfwd) if example.size > 1 else (jax.jacfwd, jax.grad):
         gradient = jax.jit(transform(fn))
         try:
             jax.eval_shape(gradient, example)
@@ -51,6 +53,28 @@ def evolve(score: Score, population: Array, low: Array, high: Array, stream: Str
     start = (population, jnp.full(size, -np.inf, dtype))
     members, scores = loops.fori_loop(_GENERATIONS, generation, start)
     return members[jnp.argmax(scores)]
+
+
+def trade(score: Score, start: Array, needed: Array) -> Array:
+    """Climb among counts with a fixed total, by moving some from one coordinate to another."""
+    size, unit = start.size, jnp.eye(start.size, dtype=start.dtype)
+    amounts = _TRADES.astype(start.dtype)[:, None, None]
+
+    def give(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, donor, idle, steps = state
+        # The next coordinate that has something to give.
+        donor = jnp.argmin((jnp.arange(size) - donor - 1) % size + size * (x <= 0))
+        moved = x + jnp.minimum(amounts, x[donor]) * (unit - unit[donor])
+        points = jnp.concatenate([x[None], moved.reshape(-1, size)])
+        best = jnp.argmax(score(points))
+        return points[best], donor.astype(jnp.int32), jnp.where(best > 0, 0, idle + 1), steps + 1
+
+    def going(state: tuple[Array, ...]) -> Array:
+        x, _, idle, steps = state
+        return needed & (idle < jnp.sum(x > 0)) & (steps < _MOST_TRADES * size)
+
+    zero = jnp.int32(0)
+    return loops.while_loop(going, give, (start, zero, zero, zero))[0]
 
 
 class _Climb(NamedTuple):

@@ -1,5 +1,6 @@
 """Minimisers for the inner step of tuning."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ Objective = Callable[[Any], Array]
 _SUFFICIENT, _FLATTER = 1e-4, 0.9  # Wolfe's two constants.
 _PATIENCE = 24  # Step lengths to try along one direction.
 _OPTAX_STEPS = 200
+_FORWARD_UP_TO = 32  # Parameters.
 
 
 class _State(NamedTuple):
@@ -31,11 +33,28 @@ class _State(NamedTuple):
     done: Array
 
 
-def bfgs(objective: Objective, start: Array, scale: Array, noise: Array) -> Array:
+def with_derivatives(fn: Objective, x: Array) -> tuple[Array, Array]:
+    """fn(x), and its derivatives in the entries of x along a new last axis.
+
+    Forward mode keeps every tangent on the scale of its value. Reverse mode passes through the
+    inverse of the user's units, which may overflow, so it is for many parameters only.
+    """
+
+    def twice(x: Array) -> tuple[Array, Array]:
+        value = fn(x)
+        return value, value
+
+    if x.size <= _FORWARD_UP_TO or jax.eval_shape(fn, x).ndim:
+        with contextlib.suppress(TypeError):  # A `custom_vjp` has no forward mode.
+            return jax.jacfwd(twice, has_aux=True)(x)[::-1]
+    return jax.jacrev(twice, has_aux=True)(x)[::-1]
+
+
+def bfgs(objective: Objective, start: Array, noise: Array) -> Array:
     """BFGS with a weak Wolfe search, which also descends kinks and backs away from NaN.
 
-    Once values differ by less than `noise`, a step that flattens the slope is accepted, so the
-    minimum is found to the precision of the gradient.
+    The parameters must be of about size 1. Once values differ by less than `noise`, a step that
+    flattens the slope is accepted, so the minimum is found to the precision of the gradient.
     """
     eps = jnp.finfo(start.dtype).eps
 
@@ -45,7 +64,7 @@ def bfgs(objective: Objective, start: Array, scale: Array, noise: Array) -> Arra
     def step(now: _State) -> _State:
         way = direction(now)
         x = now.x + now.length * way
-        value, gradient = jax.value_and_grad(objective)(x)
+        value, gradient = with_derivatives(objective, x)
         slope, new_slope, first = now.gradient @ way, gradient @ way, now.evaluations == 0
         finite = jnp.isfinite(value) & jnp.all(jnp.isfinite(gradient))
         falls = value <= now.value + _SUFFICIENT * now.length * slope
@@ -54,8 +73,8 @@ def bfgs(objective: Objective, start: Array, scale: Array, noise: Array) -> Arra
         )
         accept = falls & ((new_slope >= _FLATTER * slope) | (now.tries >= _PATIENCE // 2) | first)
 
-        # The first step moves no parameter by more than a quarter of its scale.
-        initial = jnp.diag(scale**2) / jnp.maximum(4 * jnp.max(jnp.abs(gradient * scale)), 1)
+        # The first step moves no parameter by more than a quarter.
+        initial = jnp.eye(x.size, dtype=x.dtype) / jnp.maximum(4 * jnp.max(jnp.abs(gradient)), 1)
         metric = jnp.where(
             first, initial, bfgs_update(now.metric, x - now.x, gradient - now.gradient)
         )
@@ -81,7 +100,7 @@ def bfgs(objective: Objective, start: Array, scale: Array, noise: Array) -> Arra
     zero, count = jnp.zeros((), start.dtype), jnp.int32(0)
     metric = jnp.zeros((start.size, start.size), start.dtype)
     state = _State(
-        start, zero + np.inf, 0 * scale, metric, zero, zero, zero, count, count, jnp.bool_(False)
+        start, zero + np.inf, 0 * start, metric, zero, zero, zero, count, count, jnp.bool_(False)
     )
     return loops.while_loop(
         lambda now: ~now.done & (now.evaluations < 40 + 30 * start.size), step, state

@@ -20,6 +20,7 @@ from jaxmc.distributions.base import Distribution, widened
 from jaxmc.distributions.problem import Problem
 from jaxmc.rejection import descent
 from jaxmc.rejection.search import margin, search
+from jaxmc.rejection.units import power_of_two
 from jaxmc.rejection.witnesses import Model, Witnesses, collect
 from jaxmc.special.series import by_precision
 
@@ -27,11 +28,14 @@ _FIRST_TEMPERATURE = 0.05
 _FASTEST_COOLING = 30.0
 _MOST_NOISE = 1e-3  # A peak far out in a tail has more rounding, but says little of the optimum.
 _IDLE_ROUNDS = 8  # Stop after this many rounds without gain.
+_SENSING_DRAWS = 64
+_BOLDEST = 16.0  # A parameter counts as no larger than this many changes that matter.
 _UNFINISHED = 0.01  # A last round that still gains this much in log M has not converged.
 
 
 class _Progress(NamedTuple):
     theta: Array
+    unit: Array
     pool: Witnesses
     mode: Array
     predicted: Array
@@ -53,7 +57,6 @@ def minimise(
     """The best parameters, their log M, and the report of the search there."""
     (start, unravel), real = ravel_pytree(init), problem.target.real
     first, last = floats.interior(*(ravel_pytree(side)[0] for side in bounds))
-    unit = jnp.where(start == 0, 1, jnp.abs(start))
     coldest, precision = by_precision(problem.target.low, (1e-5, 1e-5), (1e-10, 1e-11))
     kept_searches, max_rounds = (16, 60) if problem.shape else (6, 40)
 
@@ -65,25 +68,25 @@ def minimise(
         found = search(problem_at(theta))
         return found, *collect(problem_at(theta), found, mode, number)
 
-    def descend(now: _Progress, model: Model, noise: Array) -> tuple[Array, Array]:
+    def descend(theta: Array, scale: Array, model: Model, noise: Array) -> tuple[Array, Array]:
         @jax.jit
         def evaluate(theta: Array) -> tuple[Array, Array]:
             inside = jnp.where(theta < first, first, jnp.where(theta > last, last, theta))
             smooth, plain = model.evaluate(problem_at(inside))
-            return (smooth + jnp.sum(((theta - inside) / unit) ** 2)).astype(theta.dtype), plain
+            return (smooth + jnp.sum(((theta - inside) / scale) ** 2)).astype(theta.dtype), plain
 
         if optimizer is None:
-            scale = jnp.maximum(unit, jnp.abs(now.theta))
-            theta = descent.bfgs(lambda theta: evaluate(theta)[0], now.theta, scale, noise)
+            theta = scale * descent.bfgs(lambda u: evaluate(u * scale)[0], theta / scale, noise)
         else:
             params = descent.by_optax(
-                optimizer, lambda p: evaluate(ravel_pytree(p)[0])[0], unravel(now.theta)
+                optimizer, lambda p: evaluate(ravel_pytree(p)[0])[0], unravel(theta)
             )
             theta = ravel_pytree(params)[0]
         return jnp.clip(theta, first, last), evaluate(theta)[1]
 
     def one_round(now: _Progress) -> _Progress:
         found, fresh, mode = look(now.theta, now.mode, now.number)
+        unit, scale = _sizes(problem_at, now.theta, now.unit, found.draws[:_SENSING_DRAWS])
         log_m = jnp.where(found.report.ok, found.log_m, np.inf)
         noise = jnp.where(found.report.ok, found.gap - margin(real), 0) + 4 * jnp.finfo(real).eps
         noise = jnp.minimum(noise, _MOST_NOISE)
@@ -110,12 +113,13 @@ def minimise(
         )
         pool = Witnesses(*pool[:-2], *pairs)
         model = Model.of(problem_at(now.theta), pool, temperature)
-        theta, predicted = descend(now, model, noise.astype(start.dtype))
+        theta, predicted = descend(now.theta, scale, model, noise.astype(start.dtype))
         # The model was right about this round, and promises nothing from another.
         doubt = jnp.maximum(surprise, log_m - found.gap - predicted)
         settled = (doubt < precision + noise) & (now.temperature <= coldest) & (gain >= -noise)
         return _Progress(
             theta=theta,
+            unit=unit,
             pool=pool,
             mode=mode,
             predicted=predicted,
@@ -136,6 +140,7 @@ def minimise(
     )
     state = _Progress(
         theta=jnp.clip(start, first, last),
+        unit=jnp.abs(start),
         pool=jax.tree.map(lambda x: jnp.stack([x] * kept_searches), fresh),
         mode=mode,
         predicted=-unknown,
@@ -155,3 +160,24 @@ def minimise(
     unfinished = report.ok & (end.gain > _UNFINISHED)
     report = Report(jnp.where(unfinished, Status.NOT_CONVERGED.value, report.status), report.facts)
     return unravel(unless_failed(report.ok, theta)), unless_failed(report.ok, log_m), report
+
+
+def _sizes(
+    problem_at: Callable[[Array], Problem], theta: Array, unit: Array, draws: Array
+) -> tuple[Array, Array]:
+    """The typical size of each parameter, and the scale on which to move it now.
+
+    A start of 0 tells nothing of the size, and a location far from 0 overstates it. Then it is
+    read from how much the parameter must change for log g to change by 1.
+    """
+    size = jnp.maximum(unit, jnp.abs(theta))
+    probe = jnp.where(unit > 0, size, 1)
+    _, slopes = descent.with_derivatives(
+        lambda u: problem_at(theta + u * probe).log_proposal(draws), jnp.zeros_like(theta)
+    )
+    slopes = jnp.where(jnp.isfinite(slopes), jnp.abs(slopes), 0).astype(theta.dtype)
+    change = probe / jnp.mean(slopes, axis=0)
+    known = (change > 0) & (change < np.inf)
+    unit = jnp.where(unit > 0, unit, jnp.where(known, 0.5 * change, 1))
+    size = jnp.maximum(unit, size)
+    return unit, power_of_two(jnp.where(known, jnp.minimum(size, _BOLDEST * change), size))

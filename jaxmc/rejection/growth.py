@@ -14,8 +14,12 @@ from jax import Array
 from jaxmc.core import floats
 from jaxmc.core.kernels import largest
 from jaxmc.distributions.problem import log_ratio, rounding
+from jaxmc.rejection.units import Units
 
+# Distances are in the proposal's units.
 _EXTREME = 1e12  # A distance, or inverse distance, at which only the asymptotic behaviour is left.
+_BRINK = 32.0  # Within this factor of the end of the floats, a point is far in any units.
+_ABRUPT = 16.0  # A change in the log ratio that no ripple makes.
 _SHELLS = 9
 _LAST_SHELL = 2.0**125.5  # Further out, in float64, the grid is too sparse to fill the shells.
 _SHELL_RATIO = 4.0
@@ -36,8 +40,10 @@ class Scan(NamedTuple):
     reachable: Array
 
 
-def find_growth(scan: Scan, centre: Array, endless: tuple[Array, Array]) -> tuple[Array, Array]:
-    """Look towards each infinite end, and towards zero from each side.
+def find_growth(
+    scan: Scan, centre: Array, endless: tuple[Array, Array], meets_zero: Array, units: Units
+) -> tuple[Array, Array]:
+    """Look towards each infinite end, and towards zero from each side if the line meets it.
 
     Returns:
         Whether the ratio grows without bound, and two points (outer, inner) that show it.
@@ -46,11 +52,12 @@ def find_growth(scan: Scan, centre: Array, endless: tuple[Array, Array]) -> tupl
     offset = scan.x.astype(real) - centre.astype(real)
     distances = [jnp.where(endless[0], -offset, 0), jnp.where(endless[1], offset, 0)]
     reached = largest(jnp.where(scan.reachable, jnp.stack(distances), 0))
-    far = [d > jnp.clip(reach, 0, _EXTREME) for d, reach in zip(distances, reached, strict=True)]
+    outermost = jnp.minimum(_EXTREME, units.most / _BRINK)
+    far = [d > jnp.clip(reach, 0, outermost) for d, reach in zip(distances, reached, strict=True)]
     if jnp.issubdtype(scan.x.dtype, jnp.floating):
-        inverse = jnp.where(scan.x == 0, 0, 1 / scan.x)
+        inverse = jnp.where((scan.x == 0) | ~meets_zero, 0, 1 / scan.x)
         distances += [inverse, -inverse]
-        far += [jnp.abs(inverse) > _EXTREME] * 2
+        far += [jnp.abs(inverse) > jnp.minimum(_EXTREME, 1 / (_BRINK * units.least))] * 2
     distance = jnp.stack(distances)
     regions = jnp.stack(far) & (distance > 0)
     ordinary = largest(jnp.where(jnp.any(regions, axis=0), -np.inf, scan.score))
@@ -62,7 +69,9 @@ def _towards(scan: Scan, distance: Array, far: Array, ordinary: Array) -> tuple[
     usable = jnp.isfinite(scan.score) & (distance > 0)
     far &= distance < _LAST_SHELL
     top = jnp.argmax(jnp.where(far & usable, scan.score, -np.inf))
-    beyond = usable & (distance / _SHELL_RATIO > distance[top])
+    # Near the end of the floats no point is a whole shell further, but a plunge tells as much.
+    plunges = (distance > distance[top]) & (scan.ratio + scan.noise < scan.score[top] - _ABRUPT)
+    beyond = usable & (plunges | (distance / _SHELL_RATIO > distance[top]))
     further = largest(jnp.where(beyond, scan.ratio + scan.noise, -np.inf))
     declines = (further > -np.inf) & (further < scan.score[top])
 
@@ -76,7 +85,7 @@ def _towards(scan: Scan, distance: Array, far: Array, ordinary: Array) -> tuple[
     steady = _steady(heights, scan.noise[highest])
     # A few shells suffice for the highest point of all. Rounding may spoil the outermost.
     leads = scan.score[top] > ordinary + _CLEAR_LEAD
-    abrupt = heights[0] - heights[1] > 16 + 2 * scan.noise[top]
+    abrupt = heights[0] - heights[1] > _ABRUPT + 2 * scan.noise[top]
     rising = (leads & (steady[0] | steady[1] | abrupt)) | jnp.all(steady[1:])
     inner = jnp.where(jnp.isnan(heights[1]), top, highest[1])
     return far[top] & usable[top] & ~declines & rising, scan.x[jnp.stack([top, inner])]

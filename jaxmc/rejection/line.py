@@ -1,7 +1,7 @@
 """The global maximum of log(f / g) along one line: scan at every scale, then refine the peaks."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,15 +11,18 @@ from jaxmc.core import floats, loops
 from jaxmc.core.kernels import largest
 from jaxmc.core.target import with_slope
 from jaxmc.distributions.problem import log_ratio, rounding
+from jaxmc.rejection.grid import grid
 from jaxmc.rejection.growth import Scan, find_growth, pole_probes, rises_like_a_pole
+from jaxmc.rejection.survey import relative_to_best, survey
+from jaxmc.rejection.units import Units
 
 Densities = Callable[[Array], tuple[Array, Array]]
 
 PEAKS = 32
 _SECTIONS = 4  # Each round of refinement shrinks a bracket this many times.
-_EVEN_POINTS = 1024
-_POINTS_PER_GAP = 4
+_INTEGER_CELLS = 4096  # A survey of these tries every integer within the usual reach.
 _NEGLIGIBLE = -28.0  # The log of a probability, about 1e-12, that no run will meet.
+_HOPELESS = -1e30  # A promise that ranks above only the points that are barred.
 FRAYED_FLOATS = 2048  # How far from an end the rounding of x may visibly disturb a ratio,
 _FRAYED_STEP = 1e-5  # and the change from one float to the next that shows it.
 # Further out, a density that squares an int32 argument would wrap around.
@@ -43,6 +46,12 @@ class Line(NamedTuple):
     invalid: Array
     flaw: Array
 
+    def times(self, unit: Array) -> "Line":
+        """The same findings, with points that were measured in `unit` converted back."""
+        return self._replace(
+            peaks=self.peaks * unit, growth=self.growth * unit, flaw=self.flaw * unit
+        )
+
 
 def score_of(log_f: Array, log_g: Array) -> Array:
     """What the log ratio is sure to reach. Rounding far out in a tail does not count as growth."""
@@ -50,10 +59,20 @@ def score_of(log_f: Array, log_g: Array) -> Array:
     return jnp.where(jnp.isfinite(ratio), ratio - rounding(log_f, log_g), -np.inf)
 
 
-def search_line(densities: Densities, low: Array, high: Array, draws: Array) -> Line:
-    """Search the points from `low` to `high`. `draws` show where the proposal has its mass."""
+def search_line(
+    densities: Densities, low: Array, high: Array, draws: Array, units: Units, entries: int | None
+) -> Line:
+    """Search the points from `low` to `high`.
+
+    Args:
+        densities: log f and log g.
+        low: The lower end. Like all points here, it is already measured in `units`.
+        high: The upper end.
+        draws: Sorted points that show where the proposal has its mass.
+        units: How far the floats reach.
+        entries: What `table_size` says of the densities. None rules out a survey.
+    """
     real, counts = low.dtype, not jnp.issubdtype(draws.dtype, jnp.floating)
-    draws = jnp.sort(jnp.where(jnp.isfinite(draws), draws, 0))
     centre = draws[draws.size // 2]
     if counts:
         reach = jnp.maximum(_INTEGER_REACH, 16 * jnp.max(jnp.abs(draws)).astype(real))
@@ -61,8 +80,8 @@ def search_line(densities: Densities, low: Array, high: Array, draws: Array) -> 
         first, last = jnp.maximum(jnp.ceil(low), -reach), jnp.minimum(jnp.floor(high), reach)
         first, last = first.astype(draws.dtype), last.astype(draws.dtype)
     else:
-        endless, (first, last) = (jnp.isinf(low), jnp.isinf(high)), floats.interior(low, high)
-    x, real_points = _grid(first, last, draws, real)
+        endless, (first, last) = (jnp.isinf(low), jnp.isinf(high)), units.interior(low, high)
+    x, real_points = grid(first, last, draws, units.least)
 
     def ratio_and_parts(x: Array) -> tuple[Array, Array, Array]:
         log_f, log_g = densities(x)
@@ -71,24 +90,24 @@ def search_line(densities: Densities, low: Array, high: Array, draws: Array) -> 
     (_, log_f, log_g), (slope, _, _) = with_slope(ratio_and_parts, x)
     score = jnp.where(real_points, score_of(log_f, log_g), -np.inf)
     cell = jnp.log(jnp.abs(jnp.diff(x, prepend=x[0]).astype(real)) + counts)
+    cell = cell if counts else jnp.where(x == 0, -np.inf, cell)  # Its neighbours are `least` away.
     reachable, matters = (real_points & _has_mass(log + cell) for log in (log_g, log_f))
     flawed = reachable & (jnp.isnan(log_f) | (log_f == np.inf))
     uncovered = matters & (log_g == -np.inf)
 
     frayed = ~reachable & ~matters & _is_frayed(x, slope, first, last)
-    chosen = _candidates(x, score, slope, rounding(log_f, log_g), frayed)
-    peaks, scores, poles = _refine(
-        ratio_and_parts,
-        x[jnp.maximum(chosen - 1, 0)],
-        x[chosen],
-        x[jnp.minimum(chosen + 1, x.size - 1)],
-        real,
-    )
+    chosen, crowded = _candidates(x, score, slope, rounding(log_f, log_g), frayed)
+    brackets = x[jnp.clip(chosen + np.array([[-1], [0], [1]]), 0, x.size - 1)]
+    if entries is not None:
+        needed = crowded | (entries > 0)
+        surveyed = _surveyed(densities, x, reachable | matters, entries, needed, real)
+        brackets = jnp.where(needed & (np.arange(PEAKS) == PEAKS - 1), surveyed[:, None], brackets)
+    peaks, scores, poles = _refine(ratio_and_parts, brackets[0], brackets[1], brackets[2], real)
     order = jnp.argsort(-scores)
     scan = Scan(x, log_ratio(log_f, log_g), rounding(log_f, log_g), score, reachable)
     cases = [
         (largest(uncovered), jnp.stack([x[jnp.argmax(jnp.where(uncovered, log_f, -np.inf))]] * 2)),
-        find_growth(scan, centre, endless),
+        find_growth(scan, centre, endless, (low <= 0) & (high >= 0), units),
     ]
     if not counts:
         probes = jnp.clip(pole_probes(jnp.stack([first, last, peaks[order[0]]])), first, last)
@@ -104,6 +123,30 @@ def search_line(densities: Densities, low: Array, high: Array, draws: Array) -> 
         invalid=largest(flawed),
         flaw=x[jnp.argmax(jnp.where(flawed, log_g, -np.inf))],
     )
+
+
+def _surveyed(
+    densities: Densities, x: Array, wanted: Array, entries: int, needed: Array, real: np.dtype
+) -> Array:
+    """A bracket (left, middle, right) of the best point that a survey of the grid finds."""
+    counts, edges = not jnp.issubdtype(x.dtype, jnp.floating), x.astype(real)
+    # Where neither law has mass, or beside an end, the highest point may be one of rounding.
+    first = -largest(jnp.where(wanted, -edges, -edges[-1]))
+    last = largest(jnp.where(wanted, edges, first))
+    if counts:
+        edges = first + (last - first) * np.linspace(0, 1, _INTEGER_CELLS + 1, dtype=real)
+    else:
+        first, last = floats.step(jnp.stack([first, last]), [FRAYED_FLOATS, -FRAYED_FLOATS])
+        first, last = (jnp.clip(end, x[0], x[-1]) for end in (first, last))
+
+    def as_points(t: Array) -> Array:
+        t = jnp.clip(t, first, last)
+        return jnp.round(t).astype(x.dtype) if counts else t
+
+    best, spacing = survey(
+        lambda t: score_of(*densities(as_points(t))), jnp.clip(edges, first, last), entries, needed
+    )
+    return as_points(best + spacing * np.array([-1, 0, 1], real))
 
 
 def _has_mass(log_mass: Array) -> Array:
@@ -124,51 +167,10 @@ def _is_frayed(x: Array, slope: Array, first: Array, last: Array) -> Array:
     return beside_an_end & (jnp.abs(slope) * grain > _FRAYED_STEP)
 
 
-def _ladder(real: np.dtype) -> np.ndarray:
-    """Distances over the whole range of the floats: three to an octave at ordinary sizes."""
-    top = jnp.finfo(real).maxexp - 2
-    powers = [np.arange(0, 32, 1 / 3), np.arange(32, 126), np.arange(126, top + 1, 8)]
-    exponents = np.concatenate(powers)
-    return 2.0 ** np.unique(np.concatenate([-exponents, exponents]))
-
-
-def _grid(first: Array, last: Array, draws: Array, real: np.dtype) -> tuple[Array, Array]:
-    """Sorted, distinct points, and which of the entries are in use. The rest repeat `last`."""
-    parts: list[Any]
-    ladder, centre = _ladder(real), draws[draws.size // 2]
-    if jnp.issubdtype(draws.dtype, jnp.floating):
-        near = ladder[(ladder > 2.0**-60) & (ladder < 2.0**60)].astype(real)
-        ladder = ladder.astype(real)
-        spread = 2 * (draws[-4] - draws[3])
-        wide = jnp.isfinite(last - first) & (last - first < jnp.finfo(real).max / 2)
-        start, stop = (
-            jnp.where(wide, first, centre - spread),
-            jnp.where(wide, last, centre + spread),
-        )
-        even = start + (stop - start) * np.linspace(0, 1, _EVEN_POINTS, dtype=real)
-        fractions = np.arange(_POINTS_PER_GAP, dtype=real) / _POINTS_PER_GAP
-        among = draws[:-1, None] + jnp.diff(draws)[:, None] * fractions
-        parts = [ladder, -ladder, first + near, last - near, centre + near, centre - near]
-        parts += [even, among.ravel()]
-    else:
-        ladder = np.unique(ladder[ladder < 2**30].astype(draws.dtype))
-        every = np.arange(_EVEN_POINTS, dtype=draws.dtype)
-        parts = [
-            start + sign * steps
-            for steps in (ladder, every)
-            for start, sign in ((first, 1), (last, -1), (centre, 1), (centre, -1))
-        ]
-        parts += [draws]
-    x = jnp.concatenate([*parts, jnp.stack([first, last, jnp.zeros_like(first)])])
-    x = jnp.clip(jnp.where(jnp.isnan(x), last, x), first, last)
-    # Integers sort several times faster than floats.
-    rank = jnp.sort(floats.to_rank(x), stable=False)
-    rank = jnp.sort(jnp.where(rank == jnp.roll(rank, -1), rank[-1], rank), stable=False)
-    return floats.from_rank(rank, x.dtype), jnp.append(True, rank[1:] != rank[:-1])
-
-
-def _candidates(x: Array, score: Array, slope: Array, noise: Array, barred: Array) -> Array:
-    """The grid points beside the most promising peaks, by their values and by their slopes."""
+def _candidates(
+    x: Array, score: Array, slope: Array, noise: Array, barred: Array
+) -> tuple[Array, Array]:
+    """The grid points beside the most promising peaks, and whether there are more such peaks."""
     score = jnp.where(barred, -np.inf, score)
     before, after = jnp.append(-np.inf, score[:-1]), jnp.append(score[1:], -np.inf)
     summit = (score >= before) & (score >= after) & (score - 2 * noise > jnp.minimum(before, after))
@@ -177,9 +179,13 @@ def _candidates(x: Array, score: Array, slope: Array, noise: Array, barred: Arra
     next_slope, width = jnp.append(slope[1:], 0), jnp.diff(x, append=x[-1]).astype(score.dtype)
     rise = 0.5 * slope * width * (slope / (slope - next_slope))
     by_slope = jnp.where((slope > 0) & (next_slope < 0), score + rise, -np.inf)
-    promise = jnp.nan_to_num(jnp.stack([by_value, by_slope]), nan=-np.inf)
-    promise = jnp.where(barred, -np.inf, jnp.maximum(promise, -1e30))
-    return lax.top_k(promise.astype(jnp.float32), PEAKS // 2)[1].ravel()
+    promise = jnp.stack([by_value, jnp.where(jnp.isfinite(by_slope), by_slope, -np.inf)])
+    promise = jnp.where(barred, -np.inf, jnp.maximum(relative_to_best(promise), _HOPELESS))
+    chosen = lax.top_k(promise, PEAKS // 2)[1]
+    # A turn of the slope that is only rounding, as in a level ratio, is no peak.
+    last = chosen[1, -1]
+    clear = (slope[last] - next_slope[last]) * width[last] > noise[last]
+    return chosen.ravel(), (promise[1, last] > _HOPELESS) & clear
 
 
 def _refine(

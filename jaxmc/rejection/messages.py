@@ -15,8 +15,8 @@ def explain(status: Status, facts: dict[str, Any]) -> str:
     if status == Status.INVALID_ARGUMENT:
         return (
             "A traced argument is invalid: the proposal has an invalid parameter, log_m is not "
-            "finite, or the target's support is empty or reaches beyond the proposal's. Make "
-            "the same call outside jit and vmap to see which."
+            "finite, or the target's support is empty or the proposal does not cover it. "
+            "Make the same call outside jit and vmap to see which."
         )
     if status == Status.INVALID_DENSITY:
         if log_f == -np.inf:

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc.core import floats
 from jaxmc.core.gradients import frozen
 from jaxmc.core.status import Report, Status, first_failure
 from jaxmc.core.stream import Stream
 from jaxmc.distributions.problem import Problem, log_ratio, rounding
-from jaxmc.rejection.line import PEAKS, Line, score_of, search_line
+from jaxmc.rejection.line import PEAKS, Densities, Line, score_of, search_line
 from jaxmc.rejection.space import search_space
+from jaxmc.rejection.survey import relative_to_best, table_size
+from jaxmc.rejection.units import Units, power_of_two
 
 _SCALAR_DRAWS, _VECTOR_DRAWS = 256, 2048
 _SCATTER_POINTS = 64
@@ -59,7 +60,7 @@ def search(problem: Problem) -> Search:
     elif problem.proposal._discrete and jnp.issubdtype(draws.dtype, jnp.floating):
         found = _search_atoms(draws, *densities(draws))
     else:
-        found = search_line(densities, problem.target.low, problem.target.high, draws)
+        found = _search_scalars(problem, densities, draws)
     peaks, growth = (x.reshape(-1, *problem.shape) for x in (found.peaks, found.growth))
     sample = draws[:_SCALAR_DRAWS].astype(real)
     scale = 0.5 * jnp.subtract(*jnp.sort(sample, axis=0)[np.array([3, 1]) * _SCALAR_DRAWS // 4])
@@ -84,10 +85,23 @@ def search(problem: Problem) -> Search:
     return Search(peak + gap, gap, peaks, growth, draws, scale, report)
 
 
+def _search_scalars(problem: Problem, densities: Densities, draws: Array) -> Line:
+    low, high = problem.target.low, problem.target.high
+    draws = jnp.sort(jnp.where(jnp.isfinite(draws), draws, 0))
+    entries = table_size(densities, draws.dtype)
+    if problem.proposal._discrete:
+        return search_line(densities, low, high, draws, Units.plain(low.dtype), entries)
+    units = Units.of(draws)
+    low, high, draws = (x / units.unit for x in (low, high, draws))
+    found = search_line(lambda z: densities(z * units.unit), low, high, draws, units, entries)
+    return found.times(units.unit)
+
+
 def _search_atoms(atoms: Array, log_f: Array, log_g: Array) -> Line:
     score = score_of(log_f, log_g)
     flawed, uncovered = jnp.isnan(log_f) | (log_f == np.inf), (log_g == -np.inf) & (log_f > -np.inf)
-    best = jnp.append(jnp.argmax(score), lax.top_k(score, min(PEAKS - 1, atoms.size))[1])
+    count = min(PEAKS - 1, atoms.size)
+    best = jnp.append(jnp.argmax(score), lax.top_k(relative_to_best(score), count)[1])
     return Line(
         peaks=jnp.resize(atoms[best], (PEAKS,)),
         score=jnp.max(score),
@@ -103,9 +117,10 @@ def _row(problem: Problem, start: Array, scale: Array) -> Array:
     steps = np.arange(_SCATTER_POINTS).reshape((-1,) + (1,) * start.ndim)
     if problem.proposal._discrete:
         return jnp.broadcast_to(start, (_SCATTER_POINTS, *start.shape))
-    spacing = 2 ** jnp.ceil(jnp.log2(8 * floats.spacing(jnp.maximum(jnp.abs(start), scale))))
-    inward = jnp.where(start + _SCATTER_POINTS * spacing < problem.target.high, 1, -1)
-    return start + steps.astype(start.dtype) * inward * spacing
+    unit = power_of_two(jnp.maximum(jnp.abs(start), scale))
+    z, spacing = start / unit, 16 * jnp.finfo(start.dtype).eps
+    inward = jnp.where((z + _SCATTER_POINTS * spacing) * unit < problem.target.high, 1, -1)
+    return (z + steps.astype(start.dtype) * inward * spacing) * unit
 
 
 def _scatter(ratio: Array) -> Array:

@@ -10,11 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc.core import floats, loops
+from jaxmc.core import loops
+from jaxmc.core.arguments import Support
 from jaxmc.core.stream import Stream
 from jaxmc.distributions.problem import Problem
-from jaxmc.rejection.ascent import climb, evolve, gradient_or_zero
+from jaxmc.rejection.ascent import climb, evolve, gradient_or_zero, trade
 from jaxmc.rejection.line import PEAKS, Densities, Line, score_of, search_line
+from jaxmc.rejection.survey import relative_to_best
+from jaxmc.rejection.units import Units
 
 _POPULATION = 96
 _LINE_DRAWS = 64
@@ -25,21 +28,28 @@ def search_space(problem: Problem, draws: Array, stream: Stream) -> Line:
     """Search a vector problem. Points in the result are flat."""
     real, draws = problem.target.real, draws.reshape(draws.shape[0], -1)
     low, high = problem.target.low.ravel(), problem.target.high.ravel()
+    ordered, discrete = jnp.sort(draws, axis=0), problem.proposal._discrete
+    centre, units = ordered[len(draws) // 2], Units.plain(real)
+    if not discrete:
+        units = Units.of(ordered)
+        low, high, draws, centre = (x / units.unit for x in (low, high, draws, centre))
 
     @jax.jit
-    def densities(x: Array) -> tuple[Array, Array]:
+    def densities(z: Array) -> tuple[Array, Array]:
+        x = z if discrete else z * units.unit
         return problem.log_densities(x.reshape(x.shape[:-1] + problem.shape))
 
     def score(x: Array) -> Array:
         return score_of(*densities(x))
 
-    first, last = floats.interior(low, high)
-    centre = jnp.sort(draws, axis=0)[draws.shape[0] // 2]
+    first, last = units.interior(low, high)
     log_f, log_g = densities(draws)
     flawed = jnp.isnan(log_f) | (log_f == np.inf)
-    order = lax.top_k(score_of(log_f, log_g).astype(jnp.float32), _POPULATION)[1]
+    order = lax.top_k(relative_to_best(score_of(log_f, log_g)), _POPULATION)[1]
     peaks = draws[order[:PEAKS]]
-    if not problem.proposal._discrete:
+    if discrete:
+        peaks = peaks.at[0].set(trade(score, peaks[0], _keeps_its_sum(draws)))
+    else:
         scale = jnp.median(jnp.abs(draws - centre), axis=0)
         fittest = evolve(score, jnp.clip(draws[order], first, last), first, last, stream)
         # The best draws crowd one peak, so half of the starts are ordinary draws, some stretched.
@@ -59,15 +69,23 @@ def search_space(problem: Problem, draws: Array, stream: Stream) -> Line:
         invalid=jnp.any(flawed),
         flaw=draws[jnp.argmax(flawed)],
     )
-    if problem.proposal._discrete and jnp.issubdtype(draws.dtype, jnp.floating):
+    if discrete and jnp.issubdtype(draws.dtype, jnp.floating):
         return found._replace(score=score(peaks[0]))
-    return _sweep_lines(densities, found, low, high, draws[:_LINE_DRAWS], centre)
+    found = _sweep_lines(densities, found, (low, high), draws[:_LINE_DRAWS], centre, units)
+    return found if discrete else found.times(units.unit)
+
+
+def _keeps_its_sum(draws: Array) -> Array:
+    """Whether all draws have one total, as one-hot and multinomial draws do."""
+    totals = jnp.sum(draws, axis=1)
+    return jnp.all(totals == totals[0])
 
 
 def _sweep_lines(
-    densities: Densities, found: Line, low: Array, high: Array, draws: Array, centre: Array
+    densities: Densities, found: Line, box: Support, draws: Array, centre: Array, units: Units
 ) -> Line:
     """Search each coordinate line through the best point, and the ray to it from the centre."""
+    low, high = box
     size, real = low.size, low.dtype
     continuous = jnp.issubdtype(draws.dtype, jnp.floating)
 
@@ -75,8 +93,12 @@ def _sweep_lines(
         best, axis = found.peaks[0], number - continuous
         direction = (jnp.arange(size) == axis).astype(best.dtype)
         origin, ends, spots = best * (1 - direction), (low[axis], high[axis]), draws[:, axis]
+        reach = units
         if continuous:
-            ray = (best - centre) / jnp.maximum(jnp.max(jnp.abs(best - centre)), 1e-30)
+            reach = Units(*(part[axis] for part in units))
+            offset = best - centre
+            ray = offset / jnp.maximum(jnp.max(jnp.abs(offset)), jnp.finfo(real).tiny)
+            most = jnp.min(units.most / jnp.abs(ray))
             limits = jnp.where(
                 ray == 0,
                 np.array([[-np.inf], [np.inf]], real),
@@ -87,9 +109,10 @@ def _sweep_lines(
                 centre,
                 (limits.min(0).max(), limits.max(0).min()),
                 jnp.sum((draws - centre) * ray, axis=1) / jnp.maximum(jnp.sum(ray**2), 1),
+                Units.plain(real)._replace(most=jnp.minimum(most, jnp.finfo(real).max)),
             )
-            direction, origin, ends, spots = loops.choose(
-                axis < 0, on_ray, (direction, origin, ends, spots)
+            direction, origin, ends, spots, reach = loops.choose(
+                axis < 0, on_ray, (direction, origin, ends, spots, reach)
             )
 
         def point(t: Array) -> Array:
@@ -100,7 +123,8 @@ def _sweep_lines(
             # Off a simplex or subspace the proposal is zero, and the target is taken to be too.
             return jnp.where(log_g == -np.inf, -np.inf, log_f), log_g
 
-        line = search_line(on_line, *ends, spots)
+        spots = jnp.sort(jnp.where(jnp.isfinite(spots), spots, 0))
+        line = search_line(on_line, *ends, spots, reach, entries=None)
         better = line.score > found.score
         return found._replace(
             peaks=found.peaks.at[0].set(jnp.where(better, point(line.peaks[0]), best)),

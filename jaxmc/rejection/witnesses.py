@@ -19,9 +19,11 @@ from jaxmc.distributions.problem import Problem, log_ratio, rounding
 from jaxmc.rejection.ascent import gradient_or_zero
 from jaxmc.rejection.line import FRAYED_FLOATS
 from jaxmc.rejection.search import Search
+from jaxmc.rejection.units import power_of_two
 
 _FARTHEST_MOVE = 20.0  # A peak is not followed to where the log-density is lower by more.
 _PENALTY = 4.0  # For each coordinate: above the slope that log M can have against a constraint.
+_NUDGE = 0.01  # In units: the step over which a curvature is measured.
 _LARGEST_LOG = 1e12  # Beyond this, gradients overflow float32.
 
 
@@ -30,12 +32,14 @@ class Witnesses(NamedTuple):
 
     Attributes:
         peaks: Local maxima of the ratio.
-        reach: The inverse curvature at each, with which it is followed as the proposal changes.
+        unit: The proposal's scale at the time, repeated for each peak.
+        reach: The inverse curvature at each, in that unit, by which it follows the proposal.
         spread: Points at many scales around the target's mass.
         growth: Two points (outer, inner) between which the ratio must not rise, if `unbounded`.
     """
 
     peaks: Array
+    unit: Array
     reach: Array
     spread: Array
     growth: Array
@@ -46,9 +50,13 @@ def _column(values: Array, problem: Problem) -> Array:
     return values.reshape(values.shape + (1,) * len(problem.shape))
 
 
-def _slopes(problem: Problem, x: Array) -> Array:
-    gradient = gradient_or_zero(lambda x: jnp.subtract(*problem.log_densities(x)), x[0])
-    return jax.vmap(gradient)(x)
+def _slopes(problem: Problem, z: Array, unit: Array) -> Array:
+    """The gradient of the log ratio in z, at the points z * unit."""
+
+    def at(z: Array, unit: Array) -> Array:
+        return gradient_or_zero(lambda z: jnp.subtract(*problem.log_densities(z * unit)), z)(z)
+
+    return jax.vmap(at)(z, jnp.broadcast_to(unit, z.shape))
 
 
 def collect(problem: Problem, found: Search, mode: Array, number: Array) -> tuple[Witnesses, Array]:
@@ -58,9 +66,11 @@ def collect(problem: Problem, found: Search, mode: Array, number: Array) -> tupl
     draws = jnp.roll(found.draws, number * draw_count, axis=0)[:draw_count]
     seen = jnp.concatenate([mode[None], peaks, draws])
     mode = seen[jnp.argmax(jnp.nan_to_num(problem.target(seen), nan=-np.inf))]
+    unit = power_of_two(found.scale)
+    units = jnp.broadcast_to(unit, peaks.shape)
     if problem.proposal._discrete:
         unbounded = found.report.status == Status.UNBOUNDED.value
-        return Witnesses(peaks, jnp.zeros(peaks.shape, real), draws, found.growth, unbounded), mode
+        return Witnesses(peaks, units, jnp.zeros_like(units), draws, found.growth, unbounded), mode
 
     centre = jnp.median(draws, axis=0)
     sizes = _column(jnp.asarray(2.0 ** np.linspace(-5, 5, draw_count), real), problem)
@@ -68,9 +78,9 @@ def collect(problem: Problem, found: Search, mode: Array, number: Array) -> tupl
     ends = floats.interior(problem.target.low, problem.target.high)
     inner = floats.step(ends[0], FRAYED_FLOATS), floats.step(ends[1], -FRAYED_FLOATS)
     around = jnp.clip(mode + sizes * (draws - centre), *inner)
-    step = 0.01 * found.scale
-    ahead, behind = jnp.split(_slopes(problem, jnp.concatenate([peaks + step, peaks - step])), 2)
-    reach = 2 * step / (behind - ahead)
+    beside = jnp.concatenate([peaks / unit + _NUDGE, peaks / unit - _NUDGE])
+    ahead, behind = jnp.split(_slopes(problem, beside, unit), 2)
+    reach = 2 * _NUDGE / (behind - ahead)
     reach = jnp.where((reach > 0) & (reach < np.inf), reach, 0)
 
     shrink = _column(
@@ -81,7 +91,7 @@ def collect(problem: Problem, found: Search, mode: Array, number: Array) -> tupl
     moderate = jnp.all(jnp.abs(log_f) + jnp.abs(log_g) < _LARGEST_LOG, axis=1)
     unbounded = (found.report.status == Status.UNBOUNDED.value) & jnp.any(moderate)
     spread = jnp.concatenate([draws, around])
-    return Witnesses(peaks, reach, spread, pairs[jnp.argmax(moderate)], unbounded), mode
+    return Witnesses(peaks, units, reach, spread, pairs[jnp.argmax(moderate)], unbounded), mode
 
 
 class Model(NamedTuple):
@@ -110,9 +120,9 @@ class Model(NamedTuple):
         count, log_f = self.pool.peaks.shape[0] * self.pool.peaks.shape[1], self.log_f
         if not problem.proposal._discrete:
             peaks = points[:count]
-            moved = _within(
-                still, peaks + self.pool.reach.reshape(peaks.shape) * _slopes(still, peaks)
-            )
+            unit, reach = (x.reshape(peaks.shape) for x in (self.pool.unit, self.pool.reach))
+            z = peaks / unit
+            moved = _within(still, (z + reach * _slopes(still, z, unit)) * unit)
             new_f, new_g = still.log_densities(jnp.stack([peaks, moved]))
             ratios = log_ratio(new_f, new_g)
             better = (ratios[1] >= ratios[0] - rounding(new_f, new_g)[0]) & (
@@ -133,7 +143,8 @@ class Model(NamedTuple):
         outer_f, inner_f = still.target(pairs).T
         rise_f, rise_g = outer_f - inner_f, outer_g - inner_g
         mismatch = (rise_f - rise_g) / (1 + 0.5 * jnp.abs(rise_f) + 0.5 * jnp.abs(rise_g))
-        violations = [jnp.where(self.pool.unbounded, mismatch, -np.inf), *_uncovered(problem)]
+        violations = [jnp.where(self.pool.unbounded, mismatch, -np.inf)]
+        violations += _uncovered(problem, self.pool.unit[:, 0].max(0))
         t = self.temperature
         penalty = sum(jnp.sum(t * jax.nn.softplus(v / t)) for v in violations)
         top = frozen(terms.max())
@@ -157,10 +168,10 @@ def _within(problem: Problem, x: Array) -> Array:
     return jnp.where(x < first, first, jnp.where(x > last, last, x))
 
 
-def _uncovered(problem: Problem) -> list[Array]:
+def _uncovered(problem: Problem, unit: Array) -> list[Array]:
     """How far the target's support sticks out of the proposal's on each side, relatively."""
     low, high = problem.target.low, problem.target.high
     first, last = (jnp.asarray(end, low.dtype) for end in problem.proposal.support)
-    unit = jnp.where(jnp.isfinite(high - low), high - low, 1)
+    unit = jnp.where(jnp.isfinite(high - low), high - low, unit)
     sides = (first - low, high - last)
-    return [jnp.where(jnp.isfinite(side), side, -1e30) / unit for side in sides]
+    return [jnp.where(jnp.isfinite(side), side / unit, -np.inf) for side in sides]
