@@ -7,20 +7,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.core import arguments
+from jaxmc.core import arguments, floats
 from jaxmc.core.arguments import Shape, Support
-from jaxmc.core.compiled import lenient
+from jaxmc.core.compiled import lenient, separate
+from jaxmc.core.gradients import frozen, rounded_to
 from jaxmc.core.refusal import forbid_gradient
 from jaxmc.core.status import missing
 from jaxmc.core.stream import Stream
+from jaxmc.distributions import foreign_support
 from jaxmc.distributions.base import Distribution, draw_by_keys
 from jaxmc.distributions.family import Family
-from jaxmc.distributions.foreign_support import find_support, is_discrete, library_of
+from jaxmc.distributions.foreign_flow import hidden_parameters
+from jaxmc.distributions.foreign_support import library_of
+from jaxmc.distributions.foreign_tails import log_tails
 from jaxmc.distributions.inverting import search_quantile, solve_quantile
+from jaxmc.special.series import log_or_minus_inf
 
+_BLUR, _NEAR_ENOUGH = 4, 0.01  # A quantile is right within these floats, or this in its log tail.
 _NO_GRADIENT = (
-    "The library that made this distribution does not reparameterise its draws. Use "
-    'jaxmc.expectation with gradient="score", or apply jax.lax.stop_gradient to it.'
+    "The library that made this distribution does not reparameterise its draws, or they make a "
+    'discrete choice whose odds this parameter sets. Use jaxmc.expectation with gradient="score", '
+    "or apply jax.lax.stop_gradient to the distribution."
 )
 
 
@@ -30,7 +37,8 @@ def as_distribution(other: Any, support: Support | None = None) -> Distribution:
 
     Every jaxmc function that takes a distribution applies this itself. Call it to give the
     support where it cannot be read from the object: outside the support, those libraries'
-    `log_prob` may be NaN or even finite.
+    `log_prob` may be NaN or even finite. A support that may be too wide is checked against the
+    law's draws when it serves as a target or a proposal.
 
     Args:
         other: The distribution.
@@ -51,13 +59,13 @@ def as_distribution(other: Any, support: Support | None = None) -> Distribution:
         raise TypeError(
             f"Expected a distribution of jaxmc, Distrax, NumPyro or TFP, but got {other!r}."
         )
-    ends = find_support(other) if support is None else support
+    ends = foreign_support.declared_support(other) if support is None else support
     if ends is None:
         raise ValueError(
             f"The support of this {type(other).__name__} is not known. Give it with "
             "jaxmc.as_distribution(distribution, support=(low, high))."
         )
-    return Foreign(other, arguments.as_support(ends, allow_point=True))
+    return Foreign(other, arguments.as_support(ends, allow_point=True), given=support is not None)
 
 
 def is_distribution(value: Any) -> bool:
@@ -69,22 +77,32 @@ def is_distribution(value: Any) -> bool:
 class Foreign(Family):
     """Another library's distribution behind jaxmc's interface."""
 
-    _static = ("_library", "_dtypes")
+    _static = ("_library", "_dtypes", "_has_atoms", "_doubtful", "_is_narrowed")
 
-    def __init__(self, other: Any, support: Support) -> None:
+    def __init__(self, other: Any, declared: Support, given: bool) -> None:
         self.other, self._library = other, library_of(other)
         copy = jax.tree.map(lambda leaf: leaf, other)  # Tracing may cache tracers on the object.
         native = jax.eval_shape(lambda: self._sample_from(copy, jax.random.key(0))).dtype
+        integer = np.dtype(jax.dtypes.canonicalize_dtype(int))
         floating = jnp.issubdtype(native, jnp.floating)
         real = np.dtype(native) if floating else arguments.common_float(other)
-        integer = np.dtype(jax.dtypes.canonicalize_dtype(int))
-        self._dtypes = (real, integer if is_discrete(other) or not floating else real, native)
-        self._ends = tuple(arguments.cast(end, real) for end in support)
+        whole = not floating or foreign_support.is_on_integers(other)
+        self._dtypes = (real, integer if whole else real, native)
+        self._has_atoms = whole or foreign_support.lists_its_values(other)
+        self._declared = tuple(arguments.cast(end, real) for end in declared)
+        narrowed = None if given else foreign_support.narrowed_support(other)
+        self._ends = tuple(arguments.cast(end, real) for end in narrowed or declared)
+        self._is_narrowed = narrowed is not None
+        self._doubtful = given or not foreign_support.is_textbook(other)
 
     @property
     def support(self) -> Support:
         """The support that was found or given."""
         return self._ends  # type: ignore[return-value]
+
+    @property
+    def _discrete(self) -> bool:
+        return self._has_atoms
 
     @property
     def batch_shape(self) -> Shape:
@@ -122,35 +140,48 @@ class Foreign(Family):
         x = draw_by_keys(self, lambda key: self._sample_from(self.other, key), stream, fast=False)
         low, high = self.support
         # A draw outside the support shows that the support is wrong. Clipping would hide that.
-        x = jnp.where((x < low) | (x > high), missing(self.dtype), x.astype(self.dtype))
-        exact = (
-            getattr(self.other, "has_rsample", True)
-            and "NOT_" not in str(getattr(self.other, "reparameterization_type", ""))
-            and "Mixture" not in type(self.other).__name__
+        wrong = (x < low) | (x > high)
+        if self._is_narrowed:  # These ends are right, but rounded differently from the draws.
+            x, wrong = rounded_to(jnp.clip(*frozen((x, low, high))), x), jnp.bool_(False)
+        x = jnp.where(wrong, missing(self.dtype), x.astype(self.dtype))
+        denied = not getattr(self.other, "has_rsample", True) or "NOT_" in str(
+            getattr(self.other, "reparameterization_type", "")
         )
-        if exact and not self._discrete:
-            return x
-        return forbid_gradient(x, self.other, _NO_GRADIENT)
+        data, skeleton = separate(self.other)
+        if not (denied or self._discrete):
+            data = hidden_parameters(lambda key, d: self._sample_from(skeleton.fill(d), key), data)
+        return forbid_gradient(x, data, _NO_GRADIENT)
 
     def _reach(self) -> Support:
         return self.support
 
-    def _log_prob(self, x: Array) -> Array:
-        x = x if self._dtypes[2] == np.bool_ else x.astype(self._dtypes[2])
-        log_density = self.other.log_prob(x)
-        if self._library == "numpyro":
-            log_density = jnp.where(self.other.support.check(x), log_density, -np.inf)
-        return log_density
+    def _admits(self, x: Array) -> Array:
+        return foreign_support.admits(self.other, x)
 
-    def _cdf_sf(self, x: Array) -> tuple[Array, Array]:
+    def _log_prob(self, x: Array) -> Array:
+        other, x = self.other, x if self._dtypes[2] == np.bool_ else x.astype(self._dtypes[2])
+        if self._library == "numpyro" and self._doubtful and not self._is_narrowed:
+            other = foreign_support.with_inner_checks(other)
+        return jnp.where(self._admits(x), other.log_prob(x), -np.inf)
+
+    def _log_cdf_sf(self, x: Array) -> tuple[Array, Array]:
         lower = self.other.cdf(x.astype(self._real))
-        upper = getattr(self.other, "survival_function", None)
-        return lower, 1 - lower if upper is None else upper(x.astype(self._real))
+        if self._discrete and not self._counts:  # Atoms that are not integers cannot be summed.
+            return log_or_minus_inf(lower), log_or_minus_inf(1 - lower)
+        return log_tails(self, x, lower, 1 - lower)
 
     def _quantile(self, p: Array, q: Array) -> Array:
         if self._discrete:
             return search_quantile(self, p, q, *self.support)
-        return solve_quantile(self, p, q, jnp.zeros_like(p))
+        x = solve_quantile(self, p, q, jnp.zeros_like(p))
+        # The search stops at a tail that is not known, so check that it arrived.
+        law, at = frozen((self, x))
+        beside = jnp.stack([floats.step(at, -_BLUR), floats.step(at, _BLUR)])
+        tails, goal = jnp.where(p <= q, *law._log_tails(beside)), jnp.log(frozen(jnp.minimum(p, q)))
+        inside = (beside > law.support[0]) & (beside < law.support[1])
+        tails = jnp.where(inside & (tails == -np.inf), np.nan, tails)  # Its density overflowed.
+        arrived = (tails.min(0) < goal + _NEAR_ENOUGH) & (tails.max(0) > goal - _NEAR_ENOUGH)
+        return jnp.where(arrived | jnp.isinf(at), x, np.nan)
 
     def _moment(self, name: str) -> Any:
         value = getattr(self.other, name)

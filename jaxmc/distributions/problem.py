@@ -1,6 +1,6 @@
 """A target and a proposal, checked against each other."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -10,15 +10,21 @@ from jax import Array
 
 from jaxmc.core import arguments
 from jaxmc.core.arguments import Shape, Support
-from jaxmc.core.compiled import is_traced, lenient
+from jaxmc.core.compiled import compiled, is_traced, lenient
 from jaxmc.core.gradients import frozen
+from jaxmc.core.printing import show
 from jaxmc.core.stream import Stream
 from jaxmc.core.target import Target
 from jaxmc.distributions.base import Distribution, confined_log_prob, draw, real_dtype, widened
 from jaxmc.distributions.family import Family
-from jaxmc.distributions.foreign import as_distribution, is_distribution
+from jaxmc.distributions.foreign import Foreign, as_distribution, is_distribution
+from jaxmc.distributions.foreign_checks import claims_undrawn_mass, find_hole, is_doubtful
 
 _ROUNDINGS = 4  # How many units of rounding a log-density of a given size may be off by.
+_TOO_WIDE = (
+    "its log_prob has mass where its draws never fall, so its declared support is too wide. Give "
+    "the true one with jaxmc.as_distribution(distribution, support=(low, high))."
+)
 
 
 @jax.tree_util.register_dataclass
@@ -28,11 +34,13 @@ class Problem:
 
     Attributes:
         dtype: The dtype of the user's draws. The proposal has been widened to at least float32.
+        covers: Whether g covers f, if that could not be told when the problem was made.
     """
 
     target: Target
     proposal: Distribution
     dtype: np.dtype = field(metadata={"static": True})
+    covers: Array | None = None
 
     @staticmethod
     @lenient
@@ -49,16 +57,32 @@ class Problem:
             _check_match(log_density, proposal)
         point = jax.ShapeDtypeStruct(point_shape(proposal), proposal.dtype)
         real = arguments.working_dtype(real_dtype(proposal))
-        target = as_target(log_density, support, point, real, default=proposal.support)
-        problem = Problem(target, proposal, dtype)
-        known = must_cover and not is_traced((target.low, target.high, proposal.support))
-        if known and not problem.covered():
+        # A function's default support is the one that the user has been told of.
+        box = proposal._declared if isinstance(proposal, Foreign) else proposal.support
+        problem = Problem(as_target(log_density, support, point, real, box), proposal, dtype)
+        return problem._checked(box) if must_cover else problem
+
+    def _checked(self, box: Support) -> "Problem":
+        """Raise if the proposal does not cover the target, or note a verdict that is traced."""
+        covers = self._lies_within(box)
+        if not is_traced(covers) and not covers:
             raise ValueError(
-                f"The proposal's support {_pair(proposal.support)} does not cover the target's "
-                f"{_pair((target.low, target.high))}. Choose a wider proposal, or pass a support= "
-                "to restrict the target."
+                f"The proposal's support {_pair(self.proposal.support)} does not cover the "
+                f"target's {_pair((self.target.low, self.target.high))}. Choose a wider proposal, "
+                "or pass a support= to restrict the target."
             )
-        return problem
+        if not is_doubtful(self.proposal):
+            return replace(self, covers=covers) if is_traced(covers) else self
+        undrawn, hole, x = _probe(frozen(self))
+        if not is_traced(hole) and hole:
+            raise ValueError(
+                f"The proposal does not cover the target: its density is zero at x = {show(x)}, "
+                "where the target's is not. Choose a wider proposal, or pass a support= to "
+                "restrict the target."
+            )
+        if not is_traced(undrawn) and undrawn:
+            raise ValueError(f"The proposal may not cover the target: {_TOO_WIDE}")
+        return replace(self, covers=covers & ~undrawn & ~hole)
 
     @property
     def shape(self) -> Shape:
@@ -67,7 +91,10 @@ class Problem:
 
     def covered(self) -> Any:
         """Whether the target's support is not empty and lies within the proposal's."""
-        ends = (self.target.low, self.target.high, *self.proposal.support)
+        return self._lies_within(self.proposal.support) if self.covers is None else self.covers
+
+    def _lies_within(self, box: Support) -> Any:
+        ends = (self.target.low, self.target.high, *box)
         xp = arguments.numpy_for(ends)
         low, high, first, last = (xp.asarray(end).astype(self.target.real) for end in ends)
         if not jnp.issubdtype(self.dtype, jnp.floating):
@@ -89,12 +116,19 @@ class Problem:
         return x, jnp.sum(log_g, tuple(range(len(stream.shape), log_g.ndim)))
 
     def log_proposal(self, x: Array) -> Array:
-        """log g at an array of points."""
-        return joint_log_prob(self.proposal, x).astype(self.target.real)
+        """log g at an array of points; NaN if g does not cover f."""
+        log_g = joint_log_prob(self.proposal, x).astype(self.target.real)
+        return log_g if self.covers is None else jnp.where(self.covers, log_g, np.nan)
 
     def log_densities(self, x: Array) -> tuple[Array, Array]:
         """log f and log g at an array of points."""
-        return self.target(x), self.log_proposal(x)
+        return self.target(x), joint_log_prob(self.proposal, x).astype(self.target.real)
+
+
+@compiled
+def _probe(problem: Problem) -> tuple[Array, Array, Array]:
+    hole = find_hole(problem.target, problem.proposal, problem.log_proposal)
+    return claims_undrawn_mass(problem.proposal), *hole
 
 
 def log_ratio(log_f: Array, log_g: Array) -> Array:
@@ -105,7 +139,8 @@ def log_ratio(log_f: Array, log_g: Array) -> Array:
 def rounding(log_f: Array, log_g: Array) -> Array:
     """How far rounding may have moved `log_ratio`; 0 where either part is not finite."""
     unit = _ROUNDINGS * jnp.finfo(log_f.dtype).eps
-    error = unit * jnp.abs(log_f) + unit * jnp.abs(log_g)
+    # XLA would take out a common factor, and then the sum of two huge logs would overflow.
+    error = unit * jnp.abs(log_f) + unit * (1 + unit) * jnp.abs(log_g)
     return jnp.where(jnp.isfinite(error), error, 0)
 
 
@@ -141,7 +176,7 @@ def as_target(
                 xp.where(ends[0] >= own[0], ends[0], own[0]),
                 xp.where(ends[1] <= own[1], ends[1], own[1]),
             )
-        return Target.of(jax.tree_util.Partial(_one_point, law), own, point, real)
+        return Target.of(jax.tree_util.Partial(_one_point, law, _spoiler(law)), own, point, real)
     return Target.of(log_density, default if ends is None else ends, point, real)
 
 
@@ -160,9 +195,22 @@ def target_alone(log_density: Any, support: Support) -> Target:
     return as_target(log_density, support, jax.ShapeDtypeStruct(shape, real), real, support)
 
 
+def _spoiler(law: Distribution) -> Array | None:
+    """Raise if a target's density is not that of its draws. If traced, give NaN to add to it."""
+    if not is_doubtful(law):
+        return None
+    undrawn = claims_undrawn_mass(frozen(law))
+    if is_traced(undrawn):
+        return jnp.where(undrawn, np.nan, 0)
+    if undrawn:
+        raise ValueError(f"The target cannot be trusted: {_TOO_WIDE}")
+    return None
+
+
 @lenient
-def _one_point(law: Distribution, x: Array) -> Array:
-    return jnp.sum(confined_log_prob(law, x))
+def _one_point(law: Distribution, spoiler: Array | None, x: Array) -> Array:
+    log_density = jnp.sum(confined_log_prob(law, x))
+    return log_density if spoiler is None else log_density + spoiler
 
 
 def _is_real(point: Any) -> bool:
