@@ -82,13 +82,13 @@ def test_a_second_derivative():
 
 
 @pytest.mark.slow
-def test_a_moving_jump_gives_nan_unless_it_is_named():
-    def log_normalizer(t, named):
+@pytest.mark.parametrize("named", [False, True])
+def test_a_moving_jump(named):
+    def log_normalizer(t):
         log_density = lambda x: jnp.where(x < t, 0.0, np.log(3))
         return mc.from_density(log_density, (0, 1), points=[t] if named else None).log_normalizer
 
-    assert np.isnan(jax.grad(log_normalizer)(0.3, False))
-    assert float(jax.grad(log_normalizer)(0.3, True)) == approx(-2 / 2.4, rel=1e-4)
+    assert float(jax.grad(log_normalizer)(0.3)) == approx(-2 / 2.4, rel=1e-4)
 
 
 @pytest.mark.slow

@@ -9,6 +9,8 @@ from jax import Array, lax
 
 from jaxmc.core import loops
 
+_LIFT = 2.0**60  # Raises a number so far that its last bit is a normal float.
+
 
 def to_rank(x: Array) -> Array:
     """The position of x among the floats, with 0 at zero. An integer is its own rank.
@@ -54,6 +56,22 @@ def spacing(x: Array) -> Array:
     """An upper bound on the gap between floats near x."""
     info = jnp.finfo(x.dtype)
     return jnp.maximum(jnp.abs(x) * info.eps, info.tiny)
+
+
+def relative_change(start: Array, end: Array) -> Array:
+    """(end - start) / start, also where that difference would underflow."""
+    lift = _lift(start)
+    return (end * lift - start * lift) / (start * lift)
+
+
+def changed_by(start: Array, relative: Array) -> Array:
+    """start + start * relative, also where that product would underflow."""
+    lift = _lift(start)
+    return (start * lift + (start * lift) * relative) * jnp.where(lift > 1, 1 / _LIFT, lift)
+
+
+def _lift(x: Array) -> Array:
+    return jnp.where(jnp.abs(x) < _LIFT * jnp.finfo(x.dtype).tiny, _LIFT, jnp.ones_like(x))
 
 
 def saturated(x: Any, dtype: Any) -> Array:

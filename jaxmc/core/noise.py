@@ -10,8 +10,8 @@ from jaxmc.core.rounding import Noise, noise_at
 from jaxmc.core.status import Report, Status, first_failure
 from jaxmc.core.target import Target
 
-# Noise of deviation s in log f moves a CDF by about s / 10, so this much moves it by about 0.001.
-MOST_NOISE = 0.015
+# Noise of deviation s in log f moves a CDF by up to s / 15, so this much by about 0.001.
+MOST_NOISE = 0.025
 PROBES, FEW_PROBES = 64, 16
 _CAP = 10 * MOST_NOISE  # So a noisy corner of a law cannot condemn it, but a tenth of it can.
 

@@ -23,7 +23,7 @@ _DEVIATION = 0.25  # Of one rounding, in units of eps |v|.
 _GRAIN = 2.0  # What a shift of x by this many eps |x| would explain is put down to rounding x.
 # A product within this factor of an end of the floats counts as wholly wrong. The mass at which
 # that is so stands for the mass just beyond, which overflow or underflow has removed unseen.
-_BRINK = 64.0
+BRINK = 64.0
 _SUMS = frozenset(("add", "sub", "reduce_sum", "cumsum"))  # They have the size of x: no brink.
 _EXACT = frozenset((
     "abs", "broadcast_in_dim", "ceil", "clamp", "complex", "concatenate", "conj", "copy", "cummax",
@@ -59,7 +59,7 @@ def noise_at(fn: Staged, x: Array, real: np.dtype) -> Noise:
             outputs = (
                 step._replace(inputs=frozen(step.inputs)) if step.name == "while" else step
             ).run()
-            brink = 1.0 if step.name in _SUMS else _BRINK
+            brink = 1.0 if step.name in _SUMS else BRINK
             return [_counted(v, variances, brink) if _rounds(step, v) else v for v in outputs], []
 
         result = (
@@ -90,7 +90,7 @@ def on_the_brink(fn: Staged, x: Array) -> Array:
         outputs = step.run()
         sizes = [jnp.abs(v) for v in outputs if _rounds(step, v)]
         return outputs, [
-            jnp.any(_extreme(size, _BRINK) & (size > 0) & (size < np.inf)) for size in sizes
+            jnp.any(_extreme(size, BRINK) & (size > 0) & (size < np.inf)) for size in sizes
         ]
 
     return functools.reduce(jnp.logical_or, map(jnp.any, _walk(fn, x, visit).notes), jnp.bool_(0))

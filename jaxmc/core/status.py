@@ -166,8 +166,11 @@ def _explain_noise(facts: dict[str, Any]) -> str:
             f"has mass, which puts log f out by about {noise:.2g} there. Divide x by its scale "
             f"before taking powers, and add logarithms in place of multiplying densities{cure}."
         )
+    effect = "is enough to bend the law"
+    if "u_error" in facts:
+        effect = f"bends the law: its u-error is {facts['u_error']:.2g}, above the tolerance"
     return (
         f"Rounding in {noise.dtype} puts noise of about {noise:.2g} into the log-density, which "
-        "is enough to bend the law. Centre the formula, by subtracting from each large term its "
+        f"{effect}. Centre the formula, by subtracting from each large term its "
         f"value near the mode before it is rounded, as in k * log1p((x - m) / m){cure}."
     )

@@ -63,11 +63,12 @@ class Target:
         return jnp.where(outside, -np.inf, self.unconfined(x))
 
 
-def with_slope(fn: Callable[[Array], Any], x: Array) -> tuple[Any, Any]:
-    """An elementwise function and its derivative, which is 0 wherever autodiff has none."""
+def with_slope(fn: Callable[[Array], Any], x: Array, step: Any = 1) -> tuple[Any, Any]:
+    """An elementwise function, and its derivative times `step`: 0 wherever autodiff has none."""
     if jnp.issubdtype(x.dtype, jnp.floating):
+        step = jnp.broadcast_to(step, x.shape).astype(x.dtype)
         try:
-            value, slope = jax.jit(lambda x: jax.jvp(fn, (x,), (jnp.ones_like(x),)))(x)
+            value, slope = jax.jit(lambda x, step: jax.jvp(fn, (x,), (step,)))(x, step)
         except (TypeError, ValueError, NotImplementedError):  # A callback, or a rule is missing.
             pass
         else:

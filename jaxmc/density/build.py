@@ -10,81 +10,82 @@ from jax import Array
 from jaxmc.bounds.enclose import can_enclose
 from jaxmc.core import floats, loops
 from jaxmc.core.gradients import frozen
-from jaxmc.core.status import Report
 from jaxmc.core.target import Target
-from jaxmc.density.mesh import Audit, Mesh, audit, refine
-from jaxmc.density.panels import Panels, Sampled, fit_inverse, rays_of, sample
-from jaxmc.density.rays import Rays, make_rays
+from jaxmc.density.limits import find_probes, with_limits
+from jaxmc.density.mesh import Whole, audit
+from jaxmc.density.panels import Panels, fit_inverse, rays_of, sample
+from jaxmc.density.rays import Rays, bare_rays
+from jaxmc.density.refinement import Refined, refine
 from jaxmc.density.table import Table, masses_of
-from jaxmc.density.verdict import judge
+from jaxmc.density.verdict import Verdict, judge
 
 _SPARE_ANCHORS = 2
 
 
 def default_tolerance(real: np.dtype) -> float:
-    """The u-error that is promised."""
+    """The u-error that is aimed for."""
     return 1e-10 if real == np.float64 else 1e-6
 
 
-def default_slots(real: np.dtype, hints: int) -> int:
-    """A power of two, with room for the first scan of the rays of each hint."""
-    return 2 ** int(np.ceil(np.log2((1024 if real == np.float64 else 512) + 96 * hints)))
-
-
 def build_table(
-    target: Target, points: Array, tolerance: Array, slots: int
-) -> tuple[Table, Array, Report]:
-    """(table, u-error, report). None of them has a derivative."""
+    target: Target, points: Array, tolerance: Array, slots: int, strict: Array
+) -> tuple[Table, Verdict]:
+    """A table and how good it is, with no derivative. Unless `strict`, slight noise is excused."""
     target, points, tolerance = frozen((target, points, tolerance))
     bounded = can_enclose(target.function)
 
     @jax.jit
-    def attempt(found: Array) -> tuple[Rays, Mesh]:
-        rays = make_rays(target, jnp.append(points, found))
-        return rays, refine(target, rays, tolerance, slots, bounded)
+    def attempt(found: Array) -> tuple[Rays, Array, Refined]:
+        rays = bare_rays(target, jnp.append(points, found))
+        probes = find_probes(target, rays)
+        rays = with_limits(target, rays, probes)
+        return rays, probes, refine(target, rays, tolerance, slots, bounded)
 
     def next_attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
         """Where panels as narrow as floats allow still fail, start again with an anchor there."""
-        _, _, found, count, _ = state
-        rays, mesh = attempt(found)
-        trouble = jnp.where(mesh.stuck, audit(mesh, rays, tolerance).error, 0)
+        _, found, count, _ = state
+        rays, _, (mesh, *_) = result = attempt(found)
+        errors = audit(mesh, rays, Whole.of(mesh, rays), tolerance, slots).error
+        trouble = jnp.where(mesh.stuck, errors, 0)
         again = (jnp.max(trouble) > tolerance / 4) & (count < _SPARE_ANCHORS)
         ray, near, _ = (part[jnp.argmax(trouble)] for part in mesh.panels)
         nearby = floats.step(rays.anchor[ray] + rays.direction[ray] * near, np.arange(-32, 33))
         heights = target(nearby)
         summit = nearby[jnp.argmax(jnp.where(jnp.isnan(heights), np.inf, heights))]
-        return rays, mesh, jnp.where(again, found.at[count].set(summit), found), count + 1, again
+        return result, jnp.where(again, found.at[count].set(summit), found), count + 1, again
 
     # An anchor outside the support is ignored.
     none = jnp.full(_SPARE_ANCHORS, np.inf, target.real)
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(attempt, none))
-    start: Any = (*blank, none, jnp.int32(0), jnp.bool_(True))
-    rays, mesh, found, _, _ = loops.while_loop(lambda state: state[-1], next_attempt, start)
+    start: Any = (blank, none, jnp.int32(0), jnp.bool_(True))
+    (rays, probes, refined), found, _, _ = loops.while_loop(lambda s: s[-1], next_attempt, start)
 
-    order = _order_of_x(rays, mesh.panels)
-    mesh = jax.tree.map(lambda x: x[order] if x.ndim else x, mesh)
-    sampled, checked = sample(target, rays, mesh.panels), audit(mesh, rays, tolerance)
+    order = _order_of_x(rays, refined.mesh.panels)
+    mesh = jax.tree.map(lambda x: x[order], refined.mesh)
+    sampled, whole = sample(target, rays, mesh.panels), Whole.of(mesh, rays)
     masses = masses_of(rays, mesh.panels, sampled)
     heaviest = jnp.argmax(masses.mass)
-    safe = sampled.x[:, heaviest][jnp.argmax(sampled.density[:, heaviest])]
-    at_found = jnp.isin(rays.anchor, found) & (rays.length > 0)
     parted = (sampled.top == -np.inf) & (jnp.minimum(masses.below, masses.above) > tolerance)
     table = Table(
         panels=mesh.panels,
         masses=masses,
         inverse=fit_inverse(sampled.density)[0] * mesh.panels.span,
         found=found,
-        safe=safe,
-        has_jump=jnp.any(at_found) | _has_jump(mesh.panels, sampled, checked, tolerance),
-        has_pole=jnp.any(at_found & (rays.exponents[0] < 0.95)),
-        has_gap=jnp.any(parted & (mesh.panels.far - mesh.panels.near > 1e-6 * checked.width)),
+        probes=probes,
+        safe=sampled.x[:, heaviest][jnp.argmax(sampled.density[:, heaviest])],
+        width=whole.width,
+        has_pole=jnp.any(jnp.isin(rays.anchor, found) & rays.has_pole),
+        has_gap=jnp.any(parted & (mesh.panels.far - mesh.panels.near > 1e-6 * whole.width)),
     )
-    return table, *judge(target, rays, mesh, sampled, checked, tolerance)
+    refined = refined._replace(mesh=mesh)
+    return table, judge(target, rays, refined, sampled, tolerance, strict, bounded)
 
 
 def _order_of_x(rays: Rays, panels: Panels) -> Array:
     """The slots from left to right, and then the free ones."""
-    place = floats.to_rank(rays_of(rays, panels).direction * floats.middle(panels.near, panels.far))
+    # By the sum of the ends' ranks, which differs even between panels of one float or none.
+    place = sum(floats.to_rank(end) - floats.to_rank(jnp.ones_like(end)) for end in panels[1:])
+    place = jnp.where(rays_of(rays, panels).direction > 0, place, -place)
     slots, count = place.size, rays.anchor.size
     if (count + 1) * slots**2 >= 2**31:
         return jnp.lexsort((place, panels.ray))
@@ -94,11 +95,3 @@ def _order_of_x(rays: Rays, panels: Panels) -> Array:
         slots, dtype=jnp.int32
     )
     return jnp.sort(key, stable=False) % slots
-
-
-def _has_jump(panels: Panels, sampled: Sampled, checked: Audit, tolerance: Array) -> Array:
-    """A jump leaves a tiny panel, away from the anchors, across which the density still changes."""
-    share = (panels.far - panels.near) / jnp.minimum(checked.width, panels.near)
-    changes = jnp.min(sampled.log_f, axis=0) < sampled.top - 0.01
-    dense = checked.mass * checked.width > 1e-4 * (panels.far - panels.near)
-    return jnp.any((share > 0) & (share < 1e3 * jnp.maximum(tolerance, 1e-9)) & changes & dense)

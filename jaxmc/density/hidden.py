@@ -7,17 +7,18 @@ from jax import Array
 
 from jaxmc.bounds.enclose import enclose
 from jaxmc.bounds.interval import Interval
+from jaxmc.core import floats
 from jaxmc.core.target import Target
 from jaxmc.density.panels import Sampled, rule_for
 
 _CUSP = 12.0  # A peak with heavy shoulders can be far higher than its tangents suggest.
-_SURPRISE = 0.05  # How far a bound may exceed the nodes, beyond their own spread, unremarked.
+_FRINGE = 16  # Floats beside a node. Outward rounding would see a step on a panel's edge in them.
 
 
 def by_slopes(sampled: Sampled, span: Array) -> Array:
     """An unresolved peak: the density rises at one node and falls at the next, steeply."""
     gaps = np.diff(rule_for(span.dtype).nodes)[:, None]
-    slope, log_f = sampled.slope - span, sampled.log_f
+    slope, log_f = sampled.power * span, sampled.log_f
     rise, fall = slope[:-1] * gaps, -slope[1:] * gaps
     peaked = (rise > 0) & (fall > 0) & (rise + fall > 2)
     tangents = jnp.minimum(log_f[:-1] + rise, log_f[1:] + fall)
@@ -25,30 +26,41 @@ def by_slopes(sampled: Sampled, span: Array) -> Array:
     # Without slopes, a node that stands well above both its neighbours shows the same.
     lead = log_f[1:-1] - jnp.minimum(log_f[:-2], log_f[2:])
     spike = (log_f[1:-1] > jnp.maximum(log_f[:-2], log_f[2:])) & (lead > 2) & (lead < np.inf)
-    widths = _log_widths(sampled)
-    masses = [
+    widths = jnp.log(jnp.abs(jnp.diff(sampled.x, axis=0)))
+    masses = jnp.concatenate([
         jnp.where(peaked, height + widths, -np.inf),
         jnp.where(spike, log_f[1:-1] + lead / 2 + widths[1:], -np.inf),
-    ]
-    return _largest(jnp.concatenate(masses))
+    ])  # fmt: skip
+    return jnp.max(jnp.where(masses < np.inf, masses, -np.inf), axis=0)
 
 
 def by_bounds(target: Target, sampled: Sampled) -> Array:
-    """A needle: between two nodes, interval arithmetic allows much more than either shows."""
+    """The most that a peak, a dip or a step between two nodes could hold, by interval arithmetic.
+
+    It cannot leave the range of the values. And to stray from the curve that the nodes show, it
+    needs a slope that neither node has. The result is inf where there is no bound.
+    """
     x, log_f = sampled.x, sampled.log_f
-    cells = Interval(jnp.minimum(x[:-1], x[1:]), jnp.maximum(x[:-1], x[1:]))
-    upper = jax.vmap(jax.vmap(lambda cell: enclose(target.function, cell).range.high))(cells)
-    upper = upper.astype(target.real)
-    seen, spread = jnp.maximum(log_f[:-1], log_f[1:]), jnp.abs(jnp.diff(log_f, axis=0))
-    slack = _SURPRISE + 64 * jnp.finfo(target.real).eps * jnp.abs(seen) + spread
-    expected = jnp.where(seen == -np.inf, -np.inf, seen + slack)
-    capped = jnp.minimum(upper, jnp.finfo(jnp.float32).max / 4)
-    return _largest(jnp.where(upper > expected, capped + _log_widths(sampled), -np.inf))
+    low, high = jnp.minimum(x[:-1], x[1:]), jnp.maximum(x[:-1], x[1:])
+    low, high = low + _FRINGE * floats.spacing(low), high - _FRINGE * floats.spacing(high)
+    width = jnp.diff(x, axis=0)
+    over_cells = jax.vmap(jax.vmap(lambda cell, way: enclose(target.function, cell, way)))
+    found = over_cells(Interval(low, jnp.maximum(low, high)), width)
+    lower, upper = (end.astype(target.real) for end in found.range)
+    lower = jnp.where(found.nan, -np.inf, lower)
+    by_range = upper + jnp.log(-jnp.expm1(jnp.minimum(lower - upper, 0)))
 
+    least, most = found.slope or (0, 0)
+    ends = [
+        sampled.power[part] * (width / sampled.offset[part]) for part in (np.s_[:-1], np.s_[1:])
+    ]
+    stray = jnp.maximum(most - jnp.maximum(*ends), jnp.minimum(*ends) - least).astype(target.real)
+    # Slopes of +-s make a tent of height s / 2, whose mean is below s / 4 * exp(s / 2).
+    seen, stray = jnp.maximum(log_f[:-1], log_f[1:]), jnp.maximum(stray, 0)
+    by_slope = jnp.where(
+        found.nan | (seen == -np.inf), np.inf, seen + stray / 2 + jnp.log(stray / 4)
+    )
 
-def _log_widths(sampled: Sampled) -> Array:
-    return jnp.log(jnp.abs(jnp.diff(sampled.x, axis=0)))
-
-
-def _largest(log_masses: Array) -> Array:
-    return jnp.max(jnp.where(log_masses < np.inf, log_masses, -np.inf), axis=0)
+    excess = jnp.fmin(jnp.where(upper == np.inf, np.inf, by_range), by_slope)
+    counts = (low < high) & (upper > -np.inf)
+    return jnp.max(jnp.where(counts, excess + jnp.log(jnp.abs(width)), -np.inf), axis=0)

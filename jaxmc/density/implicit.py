@@ -15,8 +15,9 @@ from jax import Array
 from jaxmc.core.compiled import lenient
 from jaxmc.core.gradients import frozen, jvp_of_perturbed
 from jaxmc.core.target import Target
-from jaxmc.density.build import default_slots, default_tolerance
-from jaxmc.density.law import Tabulated, tabulate
+from jaxmc.density.build import default_tolerance
+from jaxmc.density.law import Tabulated, tabulate_to_fit
+from jaxmc.density.sizes import panels_for_tables
 
 _LOOSER = 30.0  # A derivative needs less accuracy than a table that is drawn from.
 
@@ -33,7 +34,8 @@ def _attach(derive: Callable[[Tabulated, Array], Array]) -> Callable[[Target, Ar
         target, value = primals
         real = target.real
         tolerance = jnp.asarray(_LOOSER * default_tolerance(real), real)
-        law = tabulate(frozen(target), jnp.zeros(0, real), tolerance, default_slots(real, 0))[0]
+        hints, panels = jnp.zeros(0, real), panels_for_tables(target)
+        law = tabulate_to_fit(frozen(target), hints, tolerance, panels, strict=False)[0]
         exact = frozen(value).astype(real)
         _, dot = jvp_of_perturbed(
             lambda t: derive(law._replace(_target=t), exact), target, tangents[0]

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmc.core import arguments
+from jaxmc.core import arguments, variates
 from jaxmc.core.arguments import Shape, Support
 from jaxmc.core.compiled import compiled, is_traced
 from jaxmc.core.gradients import frozen, nan_gradient_if
@@ -20,32 +20,38 @@ from jaxmc.core.status import Report, Status, enforce, unless_failed
 from jaxmc.core.stream import Stream
 from jaxmc.core.target import Target
 from jaxmc.density import table as tables
-from jaxmc.density.build import build_table, default_slots, default_tolerance
+from jaxmc.density.build import build_table, default_tolerance
 from jaxmc.density.panels import rays_of, rule_for
 from jaxmc.density.rays import INTEGRABLE
-from jaxmc.density.verdict import explain
+from jaxmc.density.sizes import MOST_PANELS, Survey, default_panels, next_panels
+from jaxmc.density.verdict import Verdict, explain
 from jaxmc.distributions.alias import build_alias_table
 from jaxmc.distributions.alias_draws import alias_address, alias_draw
 from jaxmc.distributions.family import Family
 from jaxmc.distributions.inverting import with_implicit_derivative
 from jaxmc.distributions.problem import target_alone
 
+_SHARES_A_WORD = 2048  # With more panels, the word that picks one has too few bits left to place x.
+
 
 class Tabulated(Family):
     """The law that `from_density` returns. One that comes out of `jax.vmap` is a batch.
 
     Attributes:
-        u_error: The measured bound on |u - F(quantile(u))|.
+        u_error: The measured bound on |u - F(quantile(u))|, with the formula's own noise.
+        proven: Whether interval bounds ruled out mass between the table's nodes. If not, a
+            narrow peak or dip may have been missed, and `u_error` does not count it.
         status: A `Status`.
     """
 
     _rarest = 1e-11
 
     def __init__(
-        self, target: Target, points: Array, table: tables.Table, u_error: Array, status: Array
+        self, target: Target, points: Array, table: tables.Table, verdict: Verdict
     ) -> None:
         self._target, self._points, self._table = target, points, table
-        self.u_error, self.status = u_error, status
+        self.u_error, self.proven = verdict.u_error, verdict.proven
+        self.status = verdict.report.status
         self._alias = build_alias_table(table.masses.mass)
 
     @property
@@ -84,15 +90,17 @@ class Tabulated(Family):
 
     def _sample(self, stream: Stream) -> Array:
         # A draw need not be monotone in one uniform, so an alias table replaces the search.
-        def read(law: Tabulated, word: Array, coin: Array) -> Array:
-            return tables.point_in(law._table, *alias_draw(word, coin, *law._alias))
+        def address() -> tuple[Array, ...]:
+            if self._alias[0].shape[-1] <= _SHARES_A_WORD:
+                return alias_address(stream, self._real)
+            for_panel, for_share = stream.split()
+            return *alias_address(for_panel, self._real), variates.uniform(for_share, self._real)
 
-        x = look_up(
-            lambda: alias_address(stream, self._real),
-            functools.partial(frozen(self)._each, read),
-            stream,
-        )
-        return self._as_draws(x)
+        def read(law: Tabulated, word: Array, coin: Array, share: Array | None = None) -> Array:
+            panel, spare = alias_draw(word, coin, *law._alias)
+            return tables.point_in(law._table, panel, spare if share is None else share)
+
+        return self._as_draws(look_up(address, functools.partial(frozen(self)._each, read), stream))
 
     def _as_draws(self, x: Array) -> Array:
         """Give draws their implicit derivative. Mass that crosses a gap makes that biased."""
@@ -118,8 +126,14 @@ class Tabulated(Family):
         rays, sampled = tables.resample(self._target, self._points, table)
         weights = rule_for(self._real).to_integrals[-1][:, None] * sampled.density * masses.mass
         x = jnp.where(weights > 0, rays_of(rays, table.panels).following(sampled.x), table.safe)
-        mean = table.safe + jnp.sum(weights * (x - table.safe))
-        variance = jnp.sum(weights * (x - mean) * (x - mean))
+        seams = jnp.clip(frozen(jnp.min(sampled.x, axis=0)), *frozen((x.min(), x.max())))
+        weights, x = jnp.vstack([weights, masses.seam]), jnp.vstack([x, seams])
+        unit = jnp.where(table.width > 0, table.width, 1)  # Small terms underflow in small units.
+        far = jnp.finfo(self._real).max
+        shift = jnp.sum(weights * ((x - table.safe) / unit).clip(-far, far))
+        mean = table.safe + shift * unit
+        deviation = ((x - mean) / unit).clip(-far, far)
+        variance = jnp.sum(weights * deviation * deviation) * unit * unit
         # A tail that falls no faster than these powers makes the moment infinite.
         alive = (rays.length == np.inf) & (rays.heights[1] > -np.inf)
         heavy = [alive & (rays.exponents[1] > -order - INTEGRABLE) for order in (1, 2)]
@@ -135,7 +149,11 @@ class Tabulated(Family):
         return self._each(Tabulated._moments)[1]
 
     def __repr__(self) -> str:
-        return describe(self, "u_error", "status")
+        text = describe(self, "u_error", "proven", "status")
+        doubtful = not is_traced(self.proven) and np.any(
+            np.asarray(self._consistent() & ~self.proven)
+        )
+        return f"{text[:-1]}; narrow mass may have been missed)" if doubtful else text
 
 
 @compiled
@@ -155,8 +173,10 @@ def from_density(
 ) -> Tabulated:
     """Turn a one-dimensional log-density into a distribution, by numerical inversion.
 
-    It finds the mass by itself, and copes with separated modes, poles, gaps and heavy tails. The
-    result has every method of a `Distribution`, and `log_normalizer`, `u_error` and `status`.
+    It finds the mass by itself, and copes with separated modes, poles, gaps and heavy tails, in
+    any units, and with measured tables inside the formula. The result has every method of a
+    `Distribution`, and `log_normalizer`, `u_error`, `proven` and `status`. Where `proven` is false,
+    because the formula cannot be bounded tightly, narrow mass may have been missed.
     Draws, `quantile`, `cdf` and `log_normalizer` are differentiable in whatever the log-density
     closes over, and in `support` and `points`.
 
@@ -164,12 +184,13 @@ def from_density(
         log_density: log f, as a function of one number, or a distribution. It need not be
             normalised.
         support: The pair (low, high) outside which f is zero.
-        tolerance: The largest u-error, |u - F(quantile(u))|, beyond the rounding of x and of
-            log f. The default is 1e-6 in float32 and 1e-10 in float64.
-        points: Places to look closely at: narrow modes, poles and jumps.
+        tolerance: The largest u-error, |u - F(quantile(u))|, beyond the rounding of x. The
+            default is 1e-6 in float32 and 1e-10 in float64, plus the effect of any slight noise
+            in the formula, which `u_error` states.
+        points: Places to look closely at: narrow modes and poles.
         throw: Whether a failure raises `SamplingError`, or only sets `status`.
-        panels: The size of the tables, a power of two. The default is 512 in float32 and 1,024
-            in float64, and more with `points`.
+        panels: The size of the tables, a power of two up to 2^20. The default is 512 in
+            float32 and 1,024 in float64, and more with `points`; an eager call grows it as needed.
 
     >>> law = jaxmc.from_density(lambda x: -x**4)
     >>> print(f"{jnp.exp(law.log_normalizer):.4f} {law.quantile(0.9):.4f}")
@@ -184,25 +205,39 @@ def from_density(
     hints = arguments.as_real(() if points is None else points, "points").ravel()
     if not is_traced(hints):
         arguments.require(np.isfinite(hints), "points", "finite", hints)
-    tolerance = default_tolerance(target.real) if tolerance is None else tolerance
-    accuracy = arguments.as_real(tolerance, "tolerance").reshape(())
+    wanted = default_tolerance(target.real) if tolerance is None else tolerance
+    accuracy = arguments.as_real(wanted, "tolerance").reshape(())
     if not is_traced(accuracy):
         arguments.require(0 < np.asarray(accuracy) < 1, "tolerance", "between 0 and 1", accuracy)
-    slots = default_slots(target.real, hints.size)
-    if panels is not None:
-        slots = arguments.as_count(panels, "panels", minimum=128, maximum=2**16)
-        arguments.require(slots & (slots - 1) == 0, "panels", "a power of two", slots)
     hints, accuracy = arguments.cast(hints, target.real), arguments.cast(accuracy, target.real)
-    law, report = tabulate(frozen(target), frozen(hints), frozen(accuracy), slots)
+    inputs, strict = frozen((target, hints, accuracy)), tolerance is not None
+    if panels is None:
+        law, report = tabulate_to_fit(*inputs, default_panels(target.real, hints.size), strict)
+    else:
+        panels = arguments.as_count(panels, "panels", minimum=128)
+        allowed = panels & (panels - 1) == 0 and panels <= MOST_PANELS
+        arguments.require(allowed, "panels", f"a power of two up to {MOST_PANELS}", panels)
+        law, report = _tabulate(*inputs, panels, np.bool_(strict))
     # The originals carry the derivatives, and a concrete support stays readable under `jit`.
     law = enforce(law, report, explain, throw)
     return law._replace(_target=target, _points=hints)
 
 
-@compiled
-def tabulate(
-    target: Target, points: Array, tolerance: Array, slots: int
+def tabulate_to_fit(
+    target: Target, points: Array, tolerance: Array, panels: int, strict: bool
 ) -> tuple[Tabulated, Report]:
-    """The compiled core of `from_density`."""
-    table, u_error, report = build_table(target, points, tolerance, slots)
-    return Tabulated(target, points, table, u_error, report.status), report
+    """Tabulate, and in an eager call again with more panels for as long as that may help."""
+    law, report = _tabulate(target, points, tolerance, panels, np.bool_(strict))
+    if not is_traced(report) and report.status == Status.NOT_CONVERGED.value:
+        more = next_panels(float(report.facts["needed"]), panels)
+        if more and more <= Survey.of(target).affordable:
+            return tabulate_to_fit(target, points, tolerance, more, strict)
+    return law, report
+
+
+@compiled
+def _tabulate(
+    target: Target, points: Array, tolerance: Array, panels: int, strict: Array
+) -> tuple[Tabulated, Report]:
+    table, verdict = build_table(target, points, tolerance, panels, strict)
+    return Tabulated(target, points, table, verdict), verdict.report

@@ -13,11 +13,15 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import chebyshev
 
+from jaxmc.core import floats
+from jaxmc.core.borders import has_borders
 from jaxmc.core.gradients import frozen
 from jaxmc.core.target import Target, with_slope
 from jaxmc.density.rays import INTEGRABLE, Rays
 
 UNUSED = 2**30  # The ray of a free slot. It sorts last.
+_FEW_RAYS = 32
+CLEAR_OF_THE_ANCHOR = 64  # In floats.
 
 
 class Panels(NamedTuple):
@@ -30,13 +34,13 @@ class Panels(NamedTuple):
     @property
     def span(self) -> Array:
         """The width in log(distance)."""
-        return jnp.log1p((self.far - self.near) / self.near)
+        return jnp.log1p(floats.relative_change(self.near, self.far))
 
 
 class Rule(NamedTuple):
     """Chebyshev-Lobatto nodes on [0, 1], and linear maps from the values there.
 
-    The nodes include both ends, so no jump can hide at the edge of a panel.
+    The nodes include both ends, so no jump can hide near the edge of a panel.
     """
 
     nodes: np.ndarray
@@ -57,18 +61,20 @@ def rule_for(real: np.dtype) -> Rule:
 
 
 class Sampled(NamedTuple):
-    """The density at the nodes. The mass of a panel is exp(top + rest).
+    """The density at the nodes. The mass of a panel is near * exp(top + rest).
 
     Attributes:
         log_f: The log-density, with -inf in place of NaN and +inf, which `flawed` marks.
-        slope: The derivative of log(distance * density) in v.
+        offset: x less its anchor.
+        power: The derivative of log f in the log of that offset.
         density: The density of v within each panel.
     """
 
     x: Array
     log_f: Array
     flawed: Array
-    slope: Array
+    offset: Array
+    power: Array
     density: Array
     top: Array
     rest: Array
@@ -81,32 +87,54 @@ def apply(matrix: np.ndarray, values: Array) -> Array:
 
 def rays_of(rays: Rays, panels: Panels) -> Rays:
     """The ray of each panel."""
-    # A masked sum, because XLA would fuse a gather into the work on the nodes and not vectorise it.
     count = rays.anchor.size
+    if count > _FEW_RAYS:
+        return jax.tree.map(lambda x: x[..., jnp.minimum(panels.ray, count - 1)], rays)
+    # A masked sum, because XLA would fuse a gather into the work on the nodes and not vectorise it.
     own = jnp.minimum(panels.ray, count - 1) == jnp.arange(count)[:, None]
     return jax.tree.map(lambda x: jnp.sum(jnp.where(own, x[..., None], 0), axis=-2), rays)
+
+
+class _Nodes(NamedTuple):
+    """The density at the floats nearest to the nodes, and what carries it to the nodes."""
+
+    x: Array
+    distance: Array
+    raw: Array
+    power: Array
+    carried: Array
+
+
+def _evaluate(target: Target, rays: Rays, panels: Panels, along: Array) -> _Nodes:
+    """`along` is log(distance / near) at each node."""
+    still, nodes, growth = frozen(rays), rule_for(target.real).nodes[:, None], jnp.expm1(along)
+    wanted = jnp.where(nodes == 1, panels.far, floats.changed_by(panels.near, growth))
+    inside, outside = wanted < still.limits[0], wanted > still.limits[1]
+    x, distance = still.locate(jnp.clip(wanted, *still.limits))
+    clear = (distance > CLEAR_OF_THE_ANCHOR * floats.spacing(x)) & ~inside & ~outside
+    if piecewise := has_borders(target.function):
+        # A panel leaves out its right end, so a step exactly there belongs to the next one.
+        end = (nodes == jnp.where(still.direction > 0, 1, 0)) & (panels.far > panels.near)
+        x = jnp.where(end & clear, floats.step(x, -1), x)
+        distance = still.direction * (x - still.anchor)
+    raw, power = with_slope(frozen(target).unconfined, x, still.direction * distance)
+
+    # A node is rounded to a float, or held at a limit. Carry its value to where it should be.
+    relative = floats.relative_change(distance, panels.near) + panels.near / distance * growth
+    far_off = (jnp.log(panels.near) - jnp.log(distance)) + along
+    miss = jnp.where(jnp.abs(relative) < 0.5, jnp.log1p(relative), far_off)
+    power = jnp.where(inside | outside, jnp.where(inside, *rays.exponents) - 1, power)
+    carried = jnp.where(inside | outside, power * miss, jnp.clip(power * miss, -4, 4))
+    if piecewise:  # Between its knots a table is linear, and not exponential.
+        carried = jnp.where(clear, jnp.log1p(jnp.maximum(carried, -0.98)), carried)
+    return _Nodes(x, distance, raw, power, carried)
 
 
 def sample(target: Target, rays: Rays, panels: Panels, safe: Array | None = None) -> Sampled:
     """Evaluate the density. The result is differentiable if given `safe`, a harmless point."""
     rule, rays, span = rule_for(target.real), rays_of(rays, panels), panels.span
-    still, along = frozen(rays), rule.nodes[:, None] * span
-    offset = panels.near * jnp.expm1(along)
-    wanted = jnp.where(rule.nodes[:, None] == 1, panels.far, panels.near + offset)
-    x, distance = still.locate(jnp.clip(wanted, *still.limits))
-    raw, slope = with_slope(frozen(target).unconfined, x)
-
-    # A node is rounded to a float, or held at a limit. Carry its value to where it should be.
-    relative = ((panels.near - distance) + offset) / distance
-    miss = jnp.where(
-        jnp.abs(relative) < 0.5, jnp.log1p(relative), jnp.log(panels.near / distance) + along
-    )
-    inside, outside = wanted < still.limits[0], wanted > still.limits[1]
-    exponent = jnp.where(outside, rays.exponents[1], rays.exponents[0])
-    power = jnp.where(inside | outside, exponent - 1, still.direction * distance * slope)
-    power = jnp.where(jnp.isfinite(power), power, 0)
-    carried = jnp.where(inside | outside, power * miss, jnp.clip(power * miss, -4, 4))
-
+    along = rule.nodes[:, None] * span
+    x, distance, raw, power, carried = _evaluate(target, rays, panels, along)
     alive = jnp.isfinite(raw) & (panels.ray != UNUSED)
     top = jnp.max(jnp.where(alive, raw, -np.inf), axis=0)
     empty = top == -np.inf
@@ -124,11 +152,14 @@ def sample(target: Target, rays: Rays, panels: Panels, safe: Array | None = None
     peak = frozen(jnp.where(empty, 0, jnp.max(level, axis=0)))
     heights = jnp.where(empty, 1, jnp.exp(level - peak))
     area = apply(rule.to_integrals[-1], heights)
-    width = jnp.where(span > 0, span, 1 / jnp.maximum(jnp.abs(exponent[0]), INTEGRABLE))
-    rest = peak + jnp.log(panels.near) + jnp.log(width * area * rays.stretch())
+    decay = jnp.abs(jnp.where(panels.near < frozen(rays).limits[1], *rays.exponents))
+    width = jnp.where(span > 0, span, 1 / jnp.maximum(decay, INTEGRABLE))
+    rest = peak + jnp.log(width * area * rays.stretch())
     flawed = jnp.isnan(raw) | (raw == np.inf)
     log_f = jnp.where(alive, raw, -np.inf)
-    return Sampled(x, log_f, flawed, (power + 1) * span, heights / area, top, rest)
+    return Sampled(
+        x, log_f, flawed, frozen(rays).direction * distance, power, heights / area, top, rest
+    )
 
 
 def integral_error(density: Array) -> Array:

@@ -7,11 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc.core import floats
 from jaxmc.core.compiled import lenient
 from jaxmc.core.gradients import frozen, is_perturbed, jvp_of_perturbed, nan_tangent_where
-from jaxmc.core.jumps import jumps_can_move
 from jaxmc.core.stream import take_from
 from jaxmc.core.target import Target
+from jaxmc.density.limits import with_limits
+from jaxmc.density.moving import Swept, pole_moves, sweep
 from jaxmc.density.panels import (
     UNUSED,
     Panels,
@@ -22,20 +24,24 @@ from jaxmc.density.panels import (
     rule_for,
     sample,
 )
-from jaxmc.density.rays import Rays, make_rays
-from jaxmc.special.series import expm1_minus_x
+from jaxmc.density.rays import Rays, bare_rays
+from jaxmc.special.series import expm1_minus_x, log_of_ratio
+
+_LEAST_MASS = 1e-18  # Of the heaviest panel's. What lies within a lighter one matters to no one.
 
 
 class Masses(NamedTuple):
     """The CDF. A panel starts at `anchor + start`, and runs away from the anchor.
 
     Attributes:
+        seam: The mass between each panel and the one to its left: zero, but for its derivative.
         below: The mass of all panels to the left of each.
         above: The mass of all panels to the right of each.
         series: Chebyshev coefficients, in v, of the share of the panel's mass passed.
     """
 
     mass: Array
+    seam: Array
     below: Array
     above: Array
     series: Array
@@ -50,9 +56,10 @@ class Table(NamedTuple):
     Attributes:
         inverse: For each panel, the coefficients of log(distance / near) in the share passed.
         found: Anchors that were added at poles or jumps.
+        probes: The distances at which the power laws beyond the rays' limits were measured.
         safe: A point in the bulk of the mass.
-        has_jump: Whether the density jumps somewhere that is not a hint or an end.
-        has_pole: Whether it has a pole at such a place.
+        width: The distance across that bulk.
+        has_pole: Whether the density has a pole that is not at a hint or an end.
         has_gap: Whether there is mass on both sides of a stretch with none.
     """
 
@@ -60,33 +67,47 @@ class Table(NamedTuple):
     masses: Masses
     inverse: Array
     found: Array
+    probes: Array
     safe: Array
-    has_jump: Array
+    width: Array
     has_pole: Array
     has_gap: Array
 
 
-def masses_of(rays: Rays, panels: Panels, sampled: Sampled) -> Masses:
+def masses_of(rays: Rays, panels: Panels, sampled: Sampled, swept: Swept | None = None) -> Masses:
     """Normalise the panels and add them up from both ends."""
-    heaviest = jnp.argmax(sampled.top + sampled.rest)
-    top, rest = frozen((sampled.top[heaviest], sampled.rest[heaviest]))
-    mass = jnp.exp((sampled.top - top) + (sampled.rest - rest))
-    total = jnp.sum(mass)
-    mass, own = mass / total, rays_of(rays, panels)
+    heaviest = jnp.argmax(sampled.top + sampled.rest + jnp.log(panels.near))
+    top, rest, near = frozen((sampled.top[heaviest], sampled.rest[heaviest], panels.near[heaviest]))
+    # Ratios to the heaviest, since in large or small units the logarithms themselves are coarse.
+    wider = log_of_ratio(panels.near, near, panels.near - near)
+    mass = jnp.exp((sampled.top - top) + (sampled.rest - rest) + wider)
+    rule, own, seam = rule_for(mass.dtype), rays_of(rays, panels), jnp.zeros_like(mass)
+    series = apply(rule.to_integral_series, sampled.density)
+    if swept is not None:
+        within, seam = (part * frozen(jnp.sum(mass)) for part in (swept.within, swept.before))
+        shares = within / jnp.maximum(frozen(mass), _LEAST_MASS)
+        series += (
+            jnp.pad(apply(rule.to_series, shares), ((0, 1), (0, 0))) - frozen(series) * shares[-1]
+        )
+        mass += within[-1]
+    total = jnp.sum(mass + seam)
+    mass, seam = mass / total, seam / total
     return Masses(
         mass=mass,
-        below=jnp.pad(jnp.cumsum(mass)[:-1], (1, 0)),
-        above=jnp.pad(lax.cumsum(mass, reverse=True)[1:], (0, 1)),
-        series=apply(rule_for(mass.dtype).to_integral_series, sampled.density),
+        seam=seam,
+        below=jnp.pad(jnp.cumsum(mass + seam)[:-1], (1, 0)) + seam,
+        above=jnp.pad(lax.cumsum(mass + seam, reverse=True)[1:], (0, 1)),
+        series=series,
         anchor=own.anchor,
         start=own.direction * panels.near * own.stretch(),
-        log_normalizer=top + (rest + jnp.log(total)),
+        log_normalizer=(top + jnp.log(near)) + (rest + jnp.log(total)),
     )
 
 
 def resample(target: Target, points: Array, table: Table) -> tuple[Rays, Sampled]:
     """The density on the table's panels again, as a differentiable function of its inputs."""
-    rays = make_rays(target, jnp.append(points, table.found), table.safe)
+    rays = bare_rays(target, jnp.append(points, table.found))
+    rays = with_limits(target, rays, table.probes, table.safe)
     return rays, sample(target, rays, table.panels, table.safe)
 
 
@@ -99,16 +120,20 @@ def live_masses(target: Target, points: Array, table: Table) -> Masses:
 @lenient
 def _live_masses_jvp(primals: Any, tangents: Any) -> tuple[Masses, Masses]:
     table = frozen(primals[2])
-
-    def recompute(inputs: tuple[Target, Array]) -> Masses:
-        rays, sampled = resample(*inputs, table)
-        return masses_of(rays, table.panels, sampled)
-
-    dots = jvp_of_perturbed(recompute, primals[:2], tangents[:2])[1]
     moving = [is_perturbed(tangent) for tangent in tangents[0].function.captured]
+    scales = (table.masses.log_normalizer, table.width, table.safe)
+
+    def recompute(inputs: tuple[Target, Array]) -> tuple[Masses, Array]:
+        rays, sampled = resample(*inputs, table)
+        swept = sweep(inputs[0], rays, table.panels, sampled, scales, moving)
+        unknown = swept.unknown | table.has_pole
+        if any(moving) and not is_perturbed(tangents[1]):
+            unknown |= pole_moves(*frozen((inputs[0], rays)), table.probes, moving)
+        return masses_of(rays, table.panels, sampled, swept), unknown
+
+    (_, unknown), (dots, _) = jvp_of_perturbed(recompute, primals[:2], tangents[:2])
     if any(moving):
-        unseen = table.has_pole | (table.has_jump & jumps_can_move(primals[0].function, moving))
-        poison = nan_tangent_where(unseen, tangents[0].function, table.safe.dtype)
+        poison = nan_tangent_where(unknown, tangents[0].function, table.safe.dtype)
         dots = jax.tree.map(lambda dot: dot + poison, dots)
     return live_masses(*primals), dots
 
@@ -123,7 +148,7 @@ def tails(panels: Panels, masses: Masses, x: Array) -> tuple[Array, Array]:
     left = lax.cummax(jnp.where(panels.ray == UNUSED, np.inf, left))
     i = jnp.maximum(jnp.searchsorted(left, frozen(x)) - 1, 0)
     start, span, rightward = masses.start[i], panels.span[i], still.start[i] > 0
-    beyond = ((x - masses.anchor[i]) - start) / start
+    beyond = floats.relative_change(start, x - masses.anchor[i])
     within = (span > 0) & (beyond > -0.5) & jnp.isfinite(beyond)
     v = jnp.log1p(jnp.where(within, beyond, 0)) / jnp.where(within, span, 1)
     within &= (v > -0.01) & (v < 1.01)  # Rounding may put x just outside its panel.
@@ -153,6 +178,6 @@ def point_in(table: Table, panel: Array, share: Array) -> Array:
     """The point by which this share of a panel's mass has passed, going outward."""
     growth = polynomial([take_from(row, panel) for row in table.inverse], share)
     start = take_from(table.masses.start, panel)
-    return take_from(table.masses.anchor, panel) + (
-        start + start * (growth + expm1_minus_x(growth))
+    return take_from(table.masses.anchor, panel) + floats.changed_by(
+        start, growth + expm1_minus_x(growth)
     )
