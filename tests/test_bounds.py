@@ -8,107 +8,77 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from jax import lax
-from jax.scipy import special
 from jax.scipy import stats as jstats
 from jax.scipy.special import betaln
 
 import jaxmc as mc
-from jaxmc.bounds.enclose import bound, enclose
+from jaxmc.bounds.enclose import bound, enclose, is_rigorous
 from jaxmc.bounds.functions import FUNCTIONS
 from jaxmc.bounds.interval import Interval, exactly
 from jaxmc.core.staging import stage
 from tests.families import CONTINUOUS
 from tests.problems import quick
-
-UNARY = [
-    jnp.negative, jnp.abs, jnp.square, jnp.sqrt, lax.rsqrt, jnp.cbrt, jnp.exp, jnp.exp2, jnp.expm1,
-    jnp.log, jnp.log2, jnp.log1p, jnp.sin, jnp.cos, jnp.tan, jnp.arcsin, jnp.arccos, jnp.arctan,
-    jnp.sinh, jnp.cosh, jnp.tanh, jnp.arcsinh, jnp.arccosh, jnp.arctanh, jax.nn.sigmoid,
-    jax.nn.softplus, jax.nn.relu, special.erf, special.erfc, special.gammaln, special.digamma,
-    jnp.floor, jnp.round, jnp.sign, lax.stop_gradient, lambda a: a**3, lambda a: a**-2,
-    lambda a: a**2.0, lambda a: a**0.3, lambda a: a % 1.5, jax.jit(lambda a: a * a - a),
-]  # fmt: skip
-BINARY = [
-    jnp.add, jnp.subtract, jnp.multiply, jnp.divide, jnp.power, jnp.maximum, jnp.minimum,
-    jnp.logaddexp, jnp.arctan2, jnp.hypot, special.xlogy,
-    lambda a, b: jnp.where(a < b, a, 2 * b),
-    lambda a, b: (a >= b) * a + 1,
-    lambda a, b: lax.cond(a > 0, lambda: b, lambda: a),
-    lambda a, b: special.logsumexp(jnp.stack([a, b, -a])),
-    lambda a, b: special.logsumexp(jnp.stack([a, b]), b=jnp.array([0.3, 2.0])),
-    lambda a, b: jnp.stack([a, b]) @ jnp.array([[1.0, -2], [0.5, 3]]) @ jnp.stack([b, a]),
-    lambda a, b: jnp.max(jnp.cumsum(jnp.stack([a, b, -a]))) * jnp.prod(jnp.stack([a, b])),
-]  # fmt: skip
-
-leaves = st.sampled_from(["x", "y", "x", "y", 0.5, -3.0, 20.0])
-expressions = st.recursive(
-    leaves,
-    lambda inner: (
-        st.tuples(st.sampled_from(UNARY), inner) | st.tuples(st.sampled_from(BINARY), inner, inner)
-    ),
-    max_leaves=6,
-).filter(lambda tree: isinstance(tree, tuple))
+from tests.programs import BINARY, KINDS, assert_encloses, random_boxes, random_program
 
 
-def evaluate(tree, point):
-    if isinstance(tree, tuple):
-        return tree[0](*(evaluate(part, point) for part in tree[1:]))
-    return point["xy".index(tree)] if isinstance(tree, str) else jnp.asarray(tree, point.dtype)
-
-
-def random_boxes(rng, shape, dtype):
-    """Centres and widths over many scales, with some ends at zero and some boxes of no width."""
-    centre = rng.normal(size=shape) * 10 ** rng.uniform(-2, 2, shape)
-    low = np.where(rng.random(shape) < 0.05, 0, centre)
-    width = 10 ** rng.uniform(-6, 1.5, shape) * (rng.random(shape) < 0.95)
-    return Interval(low.astype(dtype), (low + width).astype(dtype))
-
-
-def assert_encloses(fn, boxes, rng):
-    """Computed values lie in the plain enclosure, and up to their own rounding in the tight one."""
-    staged = stage(fn, boxes.low[0], name="fn")
-    shares = np.append([0, 1], rng.random(14)).reshape((-1,) + (1,) * boxes.low.ndim)
-    shares = np.where(rng.random((16, *boxes.low.shape)) < 0.5, shares, 1 - shares)
-    points = np.clip(
-        (boxes.low + shares * (boxes.high - boxes.low)).astype(boxes.low.dtype), *boxes
+def check_program(seed, dtype):
+    rng = np.random.default_rng(seed)
+    assert_encloses(
+        random_program(rng, rng.integers(2, 5)), random_boxes(rng, (256, 2), dtype), rng
     )
 
+
+@settings(max_examples=2, suppress_health_check=list(HealthCheck))
+@given(st.integers(0, 2**16))
+def test_random_programs(dtype, seed):
+    check_program(seed, dtype)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(12))
+def test_many_random_programs(seed, dtype):
+    check_program(seed, dtype)
+
+
+OPERATIONS = {
+    f"{kind} {number}": operation
+    for kind, operations in {"binary": BINARY, **KINDS}.items()
+    for number, operation in enumerate(operations)
+}
+
+
+@pytest.mark.parametrize("name", quick(OPERATIONS, "mapped 0"))
+def test_each_operation(name, dtype):
+    rng = np.random.default_rng(0)
+    boxes = random_boxes(rng, (256, 2), dtype)
+    boxes.low[0], boxes.high[0] = (0.75, 1.25), (0.7501, 1.2501)
+    values, tight = assert_encloses(lambda point: OPERATIONS[name](*point), boxes, rng)
+    assert tight.high[0] - tight.low[0] < np.ptp(values[:, 0]) + 0.2
+
+
+def test_a_resonance_is_bounded_like_its_real_form():
+    staged = stage(
+        lambda m: 2 * jnp.log(jnp.abs(1 / (0.6 - m**2 - 0.116j))), np.float32(0), name="f"
+    )
+    found = jax.jit(enclose)(staged, Interval(np.float32(0.3), np.float32(1.5)))
+    np.testing.assert_allclose(found.range, -np.log(np.array([1.65, 0]) ** 2 + 0.116**2), atol=1e-4)
+
+
+def test_a_name_does_not_make_a_function():
     @jax.jit
-    def run(boxes, points):
-        at_points = jax.vmap(jax.vmap(lambda x: enclose(staged, exactly(x)).range))(points)
-        plain = jax.vmap(lambda box: enclose(staged, box))(boxes)
-        return plain, jax.vmap(lambda box: bound(staged, box).range)(boxes), at_points
+    def logaddexp(a, b):
+        return a + b
 
-    plain, tight, at_points = jax.tree.map(np.asarray, run(boxes, points))
-    values = np.asarray(jax.jit(jax.vmap(jax.vmap(fn)))(points))
-    undefined = np.isnan(values)
-    assert np.all(undefined | ((values >= plain.range.low) & (values <= plain.range.high)))
-    assert np.all(undefined | ((at_points.high >= tight.low) & (at_points.low <= tight.high)))
-    return values, tight
+    staged = stage(lambda x: logaddexp(x, x), jnp.float32(0), name="fn")
+    assert jax.jit(enclose)(staged, exactly(jnp.float32(5))).range.high >= 10
 
 
-def check_expression(tree, seed, dtype):
-    rng = np.random.default_rng(seed)
-    assert_encloses(lambda point: evaluate(tree, point), random_boxes(rng, (256, 2), dtype), rng)
-
-
-@settings(max_examples=5, suppress_health_check=list(HealthCheck))
-@given(expressions, st.integers(0, 2**16))
-def test_random_expressions(dtype, tree, seed):
-    check_expression(tree, seed, dtype)
-
-
-@pytest.mark.slow
-@settings(max_examples=40, suppress_health_check=list(HealthCheck))
-@given(expressions, st.integers(0, 2**16))
-def test_many_random_expressions(dtype, tree, seed):
-    check_expression(tree, seed, dtype)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("number", range(len(BINARY)))
-def test_each_binary_operation(number, dtype):
-    check_expression((BINARY[number], "x", "y"), number, dtype)
+def test_only_a_cpu_claims_a_proof():
+    assert jax.jit(is_rigorous)()
+    for platform in ("tpu", "cuda"):
+        text = jax.jit(is_rigorous).trace().lower(lowering_platforms=(platform,)).as_text()
+        assert "dense<false>" in text
+        assert "dense<true>" not in text
 
 
 EXACT = {
@@ -199,7 +169,7 @@ def test_common_densities_are_bounded_tightly(name):
 
 def test_a_wrong_derivative_rule_cannot_mislead_the_bound():
     hidden = stage(lambda x: lax.stop_gradient(x) ** 2 - x, jnp.float32(0), name="fn")
-    assert bound(hidden, Interval(jnp.float32(2), jnp.float32(3))).range.high >= 6
+    assert jax.jit(bound)(hidden, Interval(jnp.float32(2), jnp.float32(3))).range.high >= 6
 
 
 def test_the_excess_shrinks_with_the_square_of_the_width():

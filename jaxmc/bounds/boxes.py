@@ -11,6 +11,20 @@ from jaxmc.core import floats
 _WIDE = 2.0  # Beyond this many e-folds, a side is cut at its middle in log scale.
 
 
+def zoom(box: Interval) -> Array:
+    """A power of two for each side. Times it, the distances along the side do not underflow."""
+    info = jnp.finfo(box.low.dtype)
+    factor = 2.0 ** (-info.minexp // 2)
+    small = jnp.maximum(-box.low, box.high) < 1 / factor
+    return jnp.where(small, factor, 1).astype(box.low.dtype)
+
+
+def log_widths(box: Interval) -> Array:
+    """The log of each side's length."""
+    factor = zoom(box)
+    return jnp.log(box.high * factor - box.low * factor) - jnp.log(factor)
+
+
 def cut(box: Interval, steepness: Array, scale: Array) -> tuple[Array, Array, Array]:
     """For flat boxes of shape (n, d): the axis to cut, where, and whether any can be cut.
 
@@ -27,7 +41,7 @@ def cut(box: Interval, steepness: Array, scale: Array) -> tuple[Array, Array, Ar
     divisible = (point > low) & (point < high)
 
     # Cut where the function can change most. If that is unknown, cut the relatively longest side.
-    length = jnp.log1p((0.5 * high - 0.5 * low) / (nearest + scale))
+    length = jax.nn.softplus(log_widths(box) - jnp.log(nearest + scale))
     known = jnp.all(jnp.isfinite(steepness), axis=-1, keepdims=True) & jnp.any(
         steepness > 0, axis=-1, keepdims=True
     )

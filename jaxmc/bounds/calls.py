@@ -21,6 +21,7 @@ from jaxmc.bounds import operations as ops
 from jaxmc.bounds.functions import FUNCTIONS
 from jaxmc.bounds.integers import convert
 from jaxmc.bounds.operations import Enclosure
+from jaxmc.bounds.underflow import Origins
 from jaxmc.core.arguments import Shape
 from jaxmc.special import series
 
@@ -28,10 +29,14 @@ Rule = Callable[..., Enclosure | None]
 
 
 class _Known(NamedTuple):
-    """The forms that a function takes, each with its rule, and the shape of its result."""
+    """The forms that a function takes, each with its rule, and the shape of its result.
+
+    With `in_logs`, the rules bound the log of the function.
+    """
 
     forms: list[tuple[Callable[..., Any], Rule]]
     shape_of: Callable[..., Shape] = np.broadcast_shapes
+    in_logs: bool = False
 
 
 def _on_reals(fn: Callable[..., Any], rule: Rule) -> tuple[Callable[..., Any], Rule]:
@@ -49,10 +54,6 @@ def _logaddexp(a: Enclosure, b: Enclosure) -> Enclosure:
 
 def _log_ndtr(a: Enclosure) -> Enclosure:
     return ops.apply(FUNCTIONS["log_ndtr"], a)
-
-
-def _ndtr(a: Enclosure) -> Enclosure:
-    return ops.apply(FUNCTIONS["exp"], _log_ndtr(a))
 
 
 def _betaln(a: Enclosure, b: Enclosure) -> Enclosure:
@@ -104,15 +105,16 @@ _KNOWN = {
     ("searchsorted", 2): _search_forms(),
     **{("interp", 3 + extra): _interp_forms(extra) for extra in range(4)},
     ("log_ndtr", 1): _Known([_on_reals(special.log_ndtr, _log_ndtr)]),
-    ("ndtr", 1): _Known([_on_reals(special.ndtr, _ndtr)]),
+    ("ndtr", 1): _Known([_on_reals(special.ndtr, _log_ndtr)], in_logs=True),
     ("betaln", 2): _Known([_on_reals(special.betaln, _betaln)]),
 }
 _matches: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 
 
-def enclose_call(eqn: core.JaxprEqn, inputs: list[Any]) -> list[Enclosure] | None:
+def enclose_call(
+    eqn: core.JaxprEqn, body: Any, inputs: list[Any], origins: Origins
+) -> list[Enclosure] | None:
     """The result of a call, if it is to one of the functions above."""
-    body = matching.body_of(eqn)
     known = _KNOWN.get((str(eqn.params.get("name")).lstrip("_"), len(inputs)))
     kinds: list[Any] = [var.aval for var in (*eqn.invars, *eqn.outvars)]
     if known is None or any(jnp.issubdtype(kind.dtype, jnp.complexfloating) for kind in kinds):
@@ -124,4 +126,7 @@ def enclose_call(eqn: core.JaxprEqn, inputs: list[Any]) -> list[Enclosure] | Non
     number, maps = _matches[body]
     inputs = jax.tree.map(jnp.asarray, inputs)
     result = matching.mapped(known.forms[number][1], maps)(*inputs)
+    if result and known.in_logs:
+        logarithm, result = result, ops.apply(FUNCTIONS["exp"], result)
+        origins.note(result, "exp", [logarithm])
     return result and [convert(result, kinds[-1].dtype)]

@@ -1,32 +1,29 @@
-"""Run a jaxpr on a box of points, and bound its result.
+"""Bound a function over a box of points.
 
-The bounds hold for the function in exact arithmetic. Parts that do not depend on the point are
+The bounds hold for the function in exact arithmetic, except that what overflows is infinite. A
+value that underflows may be flushed to zero or not. Parts that do not depend on the point are
 computed as usual and taken as exact constants. Derivatives come from the primitives themselves,
 so `stop_gradient` and custom derivative rules cannot mislead the bound.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend import core
 
-from jaxmc.bounds import calls, idioms
+from jaxmc.bounds import boxes, interpreter
 from jaxmc.bounds import interval as iv
 from jaxmc.bounds import operations as ops
+from jaxmc.bounds.hoisting import hoisted
 from jaxmc.bounds.integers import convert
 from jaxmc.bounds.interval import Interval
-from jaxmc.bounds.matching import CALLS, body_of
 from jaxmc.bounds.operations import Enclosure
-from jaxmc.bounds.rules import UnsupportedOperationError, enclose_primitive
-from jaxmc.core.kernels import stored
+from jaxmc.bounds.rules import UnsupportedOperationError
+from jaxmc.bounds.underflow import Origins
 from jaxmc.core.staging import Staged
-
-_LONGEST_LOOP = 256  # A `scan` is unrolled.
-# XLA may compute a fused value anew at each use, which takes time exponential in a chain's length.
-_LONGEST_CHAIN = 6
 
 
 class Bounds(NamedTuple):
@@ -49,7 +46,7 @@ def enclose(fn: Staged, box: Interval, direction: Array | None = None) -> Enclos
     """Enclose `fn`, which returns one number, and its derivative along `direction`."""
     slope = None if direction is None else iv.exactly(direction)
     point = Enclosure(box, slope, jnp.zeros(box.low.shape, bool))
-    (result,) = _run(fn.program.jaxpr, [*fn.captured, point])
+    (result,) = interpreter.run(fn.program.jaxpr, [*fn.captured, point], Origins())
     return jax.tree.map(lambda x: x.reshape(()), ops.lift(result))
 
 
@@ -61,7 +58,9 @@ def bound(fn: Staged, box: Interval) -> Bounds:
     and puts c at the higher end of a coordinate along which f is monotone.
     """
     shape, dtype = box.low.shape, box.low.dtype
-    axes = jnp.eye(box.low.size, dtype=dtype).reshape(box.low.size, *shape)
+    # Slopes are per half side, so that they have the size of a change in f whatever the units.
+    unit = jnp.maximum(0.5 * box.high - 0.5 * box.low, jnp.finfo(dtype).tiny)
+    axes = jnp.where(jnp.eye(box.low.size, dtype=bool).reshape(box.low.size, *shape), unit, 0)
     whole = jax.vmap(lambda axis: _with_slope(enclose(fn, box, axis), dtype))(axes)
     slope = Interval(*(end.reshape(shape) for end in whole.slope))
     share = jnp.clip(jnp.nan_to_num(slope.high / (slope.high - slope.low), nan=0.5), 0, 1)
@@ -69,7 +68,7 @@ def bound(fn: Staged, box: Interval) -> Bounds:
     centres = jnp.clip(jnp.stack([best, 0.5 * box.low + 0.5 * box.high]), *box)
     at = jax.vmap(lambda c: _with_slope(enclose(fn, iv.exactly(c)), dtype))(centres)
 
-    change = iv.multiply(slope, iv.subtract(box, iv.exactly(centres)))
+    change = iv.multiply(slope, _offsets(box, centres, unit))
     change = iv.total(Interval(*jnp.broadcast_arrays(*change)), range(1, centres.ndim))
     form = iv.add(at.range, change)
     # The theorem needs a function that is real throughout the box, and finite at the centre.
@@ -81,9 +80,25 @@ def bound(fn: Staged, box: Interval) -> Bounds:
         jnp.where(jnp.isnan(high), np.inf, high),
     )
     middle = jnp.where(at.nan[1], -np.inf, at.range.low[1])
-    return Bounds(
-        range_, middle, at.range.high[1] - middle, iv.magnitude(slope).high * (box.high - box.low)
-    )
+    steepness = jnp.where(box.high > box.low, iv.magnitude(slope).high, 0)
+    return Bounds(range_, middle, at.range.high[1] - middle, steepness)
+
+
+def flat_bounder(fn: Staged, example: Array) -> Callable[[Interval], Bounds]:
+    """`bound` for a loop to call on many flat boxes, of shape (n, d)."""
+
+    def one(box: Interval) -> Bounds:
+        bounds = bound(fn, Interval(*(end.reshape(example.shape) for end in box)))
+        return bounds._replace(steepness=bounds.steepness.ravel())
+
+    return jax.vmap(hoisted(one, iv.exactly(example.ravel()), fn.captured))
+
+
+def _offsets(box: Interval, centres: Array, unit: Array) -> Interval:
+    """(box - centres) / unit."""
+    zoom = boxes.zoom(box)
+    offsets = iv.subtract(Interval(box.low * zoom, box.high * zoom), iv.exactly(centres * zoom))
+    return iv.divide(offsets, iv.exactly(unit * zoom))
 
 
 def can_enclose(fn: Staged) -> bool:
@@ -108,77 +123,3 @@ def _with_slope(a: Enclosure, dtype: Any) -> Any:
     """The enclosure in the dtype of the point, with its slope written out."""
     a = convert(a, dtype)
     return a._replace(slope=ops.slope_of(a))
-
-
-def _run(closed: Any, inputs: list[Any]) -> list[Any]:
-    jaxpr = getattr(closed, "jaxpr", closed)
-    values = dict(zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True))
-    values.update(zip(jaxpr.invars, inputs, strict=True))
-    made_by = {out: eqn for eqn in jaxpr.eqns for out in eqn.outvars}
-
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, core.Literal) else values[atom]
-
-    sloped = 0
-    for eqn in _live_equations(jaxpr):
-        arguments = [read(atom) for atom in eqn.invars]
-        if not any(isinstance(argument, Enclosure) for argument in arguments):
-            outputs = eqn.primitive.bind(*arguments, **eqn.primitive.get_bind_params(eqn.params))
-        else:
-            outputs = idioms.enclose_shifted_sum(eqn, made_by, read) or _enclose(eqn, arguments)
-        outputs = outputs if eqn.primitive.multiple_results else [outputs]
-        if any(isinstance(output, Enclosure) and output.slope for output in outputs):
-            sloped += 1
-            outputs = outputs if sloped % _LONGEST_CHAIN else stored(outputs)
-        values.update(zip(eqn.outvars, outputs, strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
-
-
-def _live_equations(jaxpr: core.Jaxpr) -> list[core.JaxprEqn]:
-    needed, live = {atom for atom in jaxpr.outvars if isinstance(atom, core.Var)}, []
-    for eqn in reversed(jaxpr.eqns):
-        if needed.intersection(eqn.outvars):
-            needed.update(atom for atom in eqn.invars if isinstance(atom, core.Var))
-            live.append(eqn)
-    return live[::-1]
-
-
-def _enclose(eqn: core.JaxprEqn, inputs: list[Any]) -> Any:
-    name, params = eqn.primitive.name, eqn.params
-    if name in CALLS:
-        return calls.enclose_call(eqn, inputs) or _run(body_of(eqn), inputs)
-    if name == "call_hi_primitive":  # From JAX 0.12, an operation that is defined by others.
-        return _run(_expanded(eqn), inputs)
-    if name == "cond":
-        results = [_run(branch, inputs[1:]) for branch in params["branches"]]
-        cases = zip(*results, strict=True)
-        return [ops.select(ops.lift(inputs[0]), *map(ops.lift, each)) for each in cases]
-    if name == "scan" and params["length"] <= _LONGEST_LOOP:
-        return _unroll(eqn, inputs)
-    return enclose_primitive(eqn, inputs)
-
-
-def _expanded(eqn: Any) -> Any:
-    operation = eqn.params["_prim"]
-    arguments = operation.in_tree.unflatten([var.aval for var in eqn.invars])
-    return jax.make_jaxpr(operation.expand)(*arguments)
-
-
-def _unroll(eqn: core.JaxprEqn, inputs: list[Any]) -> list[Any]:
-    body, length = eqn.params["jaxpr"], eqn.params["length"]
-    # The constants and the carry come first, and have the shapes that the body takes.
-    fixed = _same_ranks(eqn.invars, body.jaxpr.invars)
-    carried = _same_ranks(eqn.outvars, body.jaxpr.outvars)
-    constants, carry = inputs[: fixed - carried], inputs[fixed - carried : fixed]
-    rows: list[Any] = []
-    order = slice(None, None, -1 if eqn.params["reverse"] else 1)
-    for i in range(length)[order]:
-        items = [jax.tree.map(lambda x, i=i: x[i], xs) for xs in inputs[fixed:]]
-        outputs = _run(body, [*constants, *carry, *items])
-        carry, rows = outputs[:carried], [*rows, outputs[carried:]]
-    columns = zip(*rows[order], strict=True)
-    return [*carry, *(ops.rearrange(lambda *x: jnp.stack(x), *map(ops.lift, c)) for c in columns)]
-
-
-def _same_ranks(outer: Any, inner: Any) -> int:
-    return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))

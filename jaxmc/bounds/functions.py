@@ -30,18 +30,31 @@ class Function(NamedTuple):
     domain: tuple[float, float] = (-np.inf, np.inf)
 
 
-def _rising(
-    fn: Callable[[Array], Array],
-    image: tuple[float, float] = (-np.inf, np.inf),
-    ulps: float = ULPS,
-    absolute: float = 0.0,
+def _through_zero(
+    fn: Callable[[Array], Array], image: tuple[float, float] = (-np.inf, np.inf), ulps: float = ULPS
 ) -> Callable[[Interval], Interval]:
-    return lambda a: iv.clip(iv.rising(fn, a, ulps, absolute), *image)
+    """An increasing function that has the sign of its argument."""
+    return lambda a: iv.clip(_signed_like(iv.rising(fn, a, ulps), a), *image)
+
+
+def _signed_like(value: Interval, a: Interval) -> Interval:
+    """For a function that is about x near zero. On the way it may halve x, and so flush it."""
+    margin = 4 * jnp.finfo(a.low.dtype).tiny
+    return Interval(
+        jnp.where(a.low < 0, value.low - margin, jnp.maximum(value.low - margin, 0)),
+        jnp.where(a.high > 0, value.high + margin, jnp.minimum(value.high + margin, 0)),
+    )
 
 
 def exp(a: Interval) -> Interval:
     """exp(a)."""
-    return iv.rising(jnp.exp, a, ULPS)
+    return _positive(iv.rising(jnp.exp, a, ULPS), a.high > -np.inf)
+
+
+def _positive(value: Interval, where: Array) -> Interval:
+    """For a function that falls towards zero, and is flushed a little sooner or later."""
+    margin = 2 * jnp.finfo(value.low.dtype).tiny
+    return Interval(value.low, jnp.where(where, jnp.maximum(value.high, margin), value.high))
 
 
 def log(a: Interval) -> Interval:
@@ -51,11 +64,12 @@ def log(a: Interval) -> Interval:
 
 def logistic(a: Interval) -> Interval:
     """1 / (1 + exp(-a))."""
-    return iv.clip(iv.rising(lax.logistic, a, ULPS), 0, 1)
+    return iv.clip(_positive(iv.rising(lax.logistic, a, ULPS), a.high > -np.inf), 0, 1)
 
 
 def _log1p(a: Interval) -> Interval:
-    return iv.rising(jnp.log1p, a, _SPECIAL_ULPS * 2 if a.low.dtype == jnp.float64 else ULPS)
+    ulps = _SPECIAL_ULPS * 2 if a.low.dtype == jnp.float64 else ULPS
+    return _signed_like(iv.rising(jnp.log1p, a, ulps), a)
 
 
 def _square(a: Interval) -> Interval:
@@ -105,7 +119,9 @@ def _cosh(a: Interval) -> Interval:
 
 def _erfc(a: Interval) -> Interval:
     ulps = ULPS + 2 * jnp.clip(a.high, 0, 30) ** 2  # exp(-x^2) magnifies the rounding of x^2.
-    return iv.clip(iv.outward(lax.erfc(a.high), lax.erfc(a.low), ulps), 0, 2)
+    return iv.clip(
+        _positive(iv.outward(lax.erfc(a.high), lax.erfc(a.low), ulps), a.low < np.inf), 0, 2
+    )
 
 
 def _erf_slope(a: Interval, _: Interval) -> Interval:
@@ -120,7 +136,7 @@ def _log_ndtr(a: Interval) -> Interval:
     def at(x: Array) -> Array:
         return jnp.where(x < 0, log_scaled_sf(jnp.abs(x)) - 0.5 * x**2, jnp.log1p(-normal_sf(x)))
 
-    return iv.clip(iv.rising(at, a, _normal_ulps(a)), -np.inf, 0)
+    return iv.clip(iv.unflushed(iv.rising(at, a, _normal_ulps(a)), True, False), -np.inf, 0)
 
 
 def _log_ndtr_slope(a: Interval, _: Interval) -> Interval:
@@ -128,7 +144,8 @@ def _log_ndtr_slope(a: Interval, _: Interval) -> Interval:
         log_ratio = jnp.where(x < 0, log_scaled_sf(jnp.abs(x)), jnp.log(normal_sf(-x)) + 0.5 * x**2)
         return jnp.exp(-HALF_LOG_2PI - log_ratio)
 
-    return iv.outward(at(a.high), at(a.low), _normal_ulps(a) + 2 * _SPECIAL_ULPS)
+    slope = iv.outward(at(a.high), at(a.low), _normal_ulps(a) + 2 * _SPECIAL_ULPS)
+    return iv.unflushed(slope, False, True)
 
 
 def _log_gamma(a: Interval) -> Interval:
@@ -187,13 +204,14 @@ FUNCTIONS: dict[str, Function] = {
         _POSITIVE,
     ),
     "cbrt": Function(
-        _rising(lax.cbrt, ulps=_SPECIAL_ULPS), lambda _, y: iv.reciprocal(iv.scale(_square(y), 3))
+        _through_zero(lax.cbrt, ulps=_SPECIAL_ULPS),
+        lambda _, y: iv.reciprocal(iv.scale(_square(y), 3)),
     ),
     "exp": Function(exp, lambda _, y: y),
     "exp2": Function(
         lambda a: exp(iv.scale(a, math.log(2))), lambda _, y: iv.scale(y, math.log(2))
     ),
-    "expm1": Function(_rising(jnp.expm1, (-1, np.inf)), lambda a, _: exp(a)),
+    "expm1": Function(_through_zero(jnp.expm1, (-1, np.inf)), lambda a, _: exp(a)),
     "log": Function(log, lambda a, _: iv.reciprocal(a), _POSITIVE),
     "log2": Function(
         lambda a: iv.scale(log(a), 1 / math.log(2)),
@@ -208,31 +226,33 @@ FUNCTIONS: dict[str, Function] = {
         _tan,
         lambda a, y: iv.where(iv.holds_infinity(y), iv.everything(a.low), iv.shift(_square(y), 1)),
     ),
-    "asin": Function(_rising(jnp.arcsin), _arcsine_slope, _UNIT),
+    "asin": Function(_through_zero(jnp.arcsin), _arcsine_slope, _UNIT),
     "acos": Function(
         lambda a: iv.outward(jnp.arccos(a.high), jnp.arccos(a.low), ULPS),
         lambda a, y: iv.negate(_arcsine_slope(a, y)),
         _UNIT,
     ),
-    "atan": Function(_rising(jnp.arctan), lambda a, _: iv.reciprocal(iv.shift(_square(a), 1))),
-    "sinh": Function(lambda a: _hyperbolic(jnp.sinh, a), lambda a, _: _cosh(a)),
+    "atan": Function(
+        _through_zero(jnp.arctan), lambda a, _: iv.reciprocal(iv.shift(_square(a), 1))
+    ),
+    "sinh": Function(lambda a: _signed_like(_hyperbolic(jnp.sinh, a), a), lambda a, _: _cosh(a)),
     "cosh": Function(_cosh, lambda a, _: _hyperbolic(jnp.sinh, a)),
-    "tanh": Function(_rising(jnp.tanh, _UNIT), lambda a, _: iv.integer_power(_cosh(a), -2)),
+    "tanh": Function(_through_zero(jnp.tanh, _UNIT), lambda a, _: iv.integer_power(_cosh(a), -2)),
     "asinh": Function(
-        _rising(jnp.arcsinh, ulps=_SPECIAL_ULPS),
+        _through_zero(jnp.arcsinh, ulps=_SPECIAL_ULPS),
         lambda a, _: iv.reciprocal(_root(iv.shift(_square(a), 1))),
     ),
     "acosh": Function(
-        _rising(jnp.arccosh, ulps=_SPECIAL_ULPS),
+        lambda a: iv.rising(jnp.arccosh, a, _SPECIAL_ULPS),
         lambda a, _: iv.reciprocal(_root(iv.shift(_square(a), -1))),
         (1, np.inf),
     ),
     "atanh": Function(
-        _rising(jnp.arctanh, ulps=2 * _SPECIAL_ULPS),
+        _through_zero(jnp.arctanh, ulps=2 * _SPECIAL_ULPS),
         lambda a, _: iv.reciprocal(iv.clip(_one_minus(_square(a)), 0, 1)),
         _UNIT,
     ),
-    "erf": Function(_rising(lax.erf, _UNIT), _erf_slope),
+    "erf": Function(_through_zero(lax.erf, _UNIT), _erf_slope),
     "erfc": Function(_erfc, lambda a, y: iv.negate(_erf_slope(a, y))),
     "log_ndtr": Function(_log_ndtr, _log_ndtr_slope),
     "lgamma": Function(_log_gamma, lambda a, _: _digamma(a)),

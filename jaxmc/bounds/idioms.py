@@ -10,16 +10,17 @@ from typing import Any
 import jax.numpy as jnp
 from jax.extend import core
 
+from jaxmc.bounds import interval as iv
 from jaxmc.bounds import operations as ops
 from jaxmc.bounds.operations import Enclosure
 
 
 def enclose_shifted_sum(
-    eqn: core.JaxprEqn, made_by: dict[Any, core.JaxprEqn], read: Callable[[Any], Any]
+    eqn: Any, made_by: dict[Any, core.JaxprEqn], read: Callable[[Any], Any]
 ) -> Enclosure | None:
     """The result of `log(abs(sum(exp(a - m) * b))) + m`, where `abs` and `b` are optional."""
     match = _match_shifted_sum(eqn, made_by) if eqn.primitive.name == "add" else None
-    if match is None:
+    if match is None or jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.complexfloating):
         return None
     logs, weights, summed = match
     axes, result = summed.params["axes"], eqn.outvars[0].aval
@@ -33,7 +34,10 @@ def enclose_shifted_sum(
         plain = ops.rearrange(lambda x: x.reshape(reduced), plain)
         positive = ops.lift(jnp.all(factors.range.low >= 0))
         value = ops.select(positive, plain, ops.log_weighted_sum(terms, factors, axes))
-    return ops.rearrange(lambda x: x.reshape(result.shape), value)  # type: ignore[attr-defined]
+    value = ops.rearrange(lambda x: x.reshape(result.shape), value)
+    # The shift cancels only if it is a number.
+    shift = ops.lift(read(eqn.invars[1]))
+    return value._replace(nan=value.nan | shift.nan | iv.holds_infinity(shift.range))
 
 
 def _match_shifted_sum(eqn: Any, made_by: dict[Any, Any]) -> tuple[Any, Any, Any] | None:

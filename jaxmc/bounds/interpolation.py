@@ -109,8 +109,10 @@ def _between(x: Enclosure, xp: Array, fp: Enclosure, extends: list[bool], eps: f
     value = Interval(
         jnp.minimum(at_ends.low.min(0), -most[0]), jnp.maximum(at_ends.high.max(0), most[1])
     )
-    # Past a repeated last knot, JAX's versions differ on which of its values holds.
-    value = iv.where((gap[1] == 0) & (ends[1] >= xp[-1]), iv.hull(value, _last(after)), value)
+    # JAX's versions differ on which end of a level last segment holds past it, and for NaN.
+    last = Interval(fp.range.low[-2:].min(), fp.range.high[-2:].max())
+    either = level[-1] & (x.nan | (ends[1] >= xp[-1]))
+    value = iv.where(either, iv.hull(value, last), value)
     slope = Interval(jnp.minimum(own[4].min(0), -most[2]), jnp.maximum(own[5].max(0), most[3]))
     slope = iv.multiply(slope, iv.divide(ops.slope_of(x), iv.exactly(run)))
     slope = iv.multiply(slope, iv.exactly(rise))
@@ -120,10 +122,6 @@ def _between(x: Enclosure, xp: Array, fp: Enclosure, extends: list[bool], eps: f
         slope = iv.add(slope, Interval(-drift[..., 0], drift[..., 1]))
     nan = x.nan | (most[4] > 0) | jnp.any((is_wild > 0) | ~jnp.isfinite(share), 0)
     return Enclosure(value, slope, nan)
-
-
-def _last(a: Enclosure) -> Interval:
-    return Interval(a.range.low[-1], a.range.high[-1])
 
 
 def _blend(share: Array, start: Interval, stop: Interval, eps: float, blur: Any = 0) -> Interval:

@@ -52,12 +52,29 @@ def outward(low: Array, high: Array, ulps: Any = ARITHMETIC_ULPS, absolute: Any 
     )
 
 
+def unflushed(a: Interval, negative: Any, positive: Any) -> Interval:
+    """Reach the least float on each side of zero where a value may lie: XLA flushes less."""
+    tiny = jnp.finfo(a.low.dtype).tiny
+    return Interval(
+        jnp.where(negative, jnp.minimum(a.low, -tiny), a.low),
+        jnp.where(positive, jnp.maximum(a.high, tiny), a.high),
+    )
+
+
+def _signs_of_product(a: Interval, b: Interval) -> tuple[Array, Array]:
+    """Whether a * b can be negative, and whether it can be positive."""
+    (a_below, a_above), (b_below, b_above) = ((x.low < 0, x.high > 0) for x in (a, b))
+    return (a_below & b_above) | (a_above & b_below), (a_above & b_above) | (a_below & b_below)
+
+
 def recast(a: Interval, dtype: Any) -> Interval:
     """The interval in another type of float."""
     if a.low.dtype == dtype:
         return a
     ends = Interval(*(end.astype(dtype) for end in a))
-    return ends if jnp.finfo(dtype).bits > jnp.finfo(a.low.dtype).bits else outward(*ends)
+    if jnp.finfo(dtype).bits > jnp.finfo(a.low.dtype).bits:
+        return ends
+    return unflushed(outward(*ends), a.low < 0, a.high > 0)
 
 
 def where(test: Array, a: Interval, b: Interval) -> Interval:
@@ -70,7 +87,7 @@ def hull(a: Interval, b: Interval) -> Interval:
     return Interval(jnp.minimum(a.low, b.low), jnp.maximum(a.high, b.high))
 
 
-def clip(a: Interval, low: float, high: float) -> Interval:
+def clip(a: Interval, low: Any, high: Any) -> Interval:
     """The part within a domain or range."""
     return Interval(jnp.clip(a.low, low, high), jnp.clip(a.high, low, high))
 
@@ -78,6 +95,11 @@ def clip(a: Interval, low: float, high: float) -> Interval:
 def holds_zero(a: Interval) -> Array:
     """Whether 0 is a possible value."""
     return (a.low <= 0) & (a.high >= 0)
+
+
+def is_zero(a: Interval) -> Array:
+    """Whether 0 is the only value."""
+    return (a.low == 0) & (a.high == 0)
 
 
 def holds_infinity(a: Interval) -> Array:
@@ -97,9 +119,7 @@ def magnitude(a: Interval) -> Interval:
 
 def add(a: Interval, b: Interval) -> Interval:
     """a + b."""
-    total = outward(a.low + b.low, a.high + b.high)
-    if not jnp.issubdtype(total.low.dtype, jnp.floating):
-        return total
+    total = unflushed(outward(a.low + b.low, a.high + b.high), a.low < -b.low, a.high > -b.high)
     # A term that is surely -inf makes the sum -inf or NaN, whatever the other may be.
     sunk, risen = (a.high == -np.inf) | (b.high == -np.inf), (a.low == np.inf) | (b.low == np.inf)
     return Interval(
@@ -118,7 +138,8 @@ def multiply(a: Interval, b: Interval) -> Interval:
         (x, y) for x in (a[:1] if a.low is a.high else a) for y in (b[:1] if b.low is b.high else b)
     ]
     products = [jnp.where((x == 0) | (y == 0), 0, x * y) for x, y in ends]
-    return outward(functools.reduce(jnp.minimum, products), functools.reduce(jnp.maximum, products))
+    low, high = functools.reduce(jnp.minimum, products), functools.reduce(jnp.maximum, products)
+    return unflushed(outward(low, high), *_signs_of_product(a, b))
 
 
 def scale(a: Interval, factor: float) -> Interval:
@@ -143,9 +164,10 @@ def divide(a: Interval, b: Interval) -> Interval:
     huge = magnitude(b).high > 1 / jnp.finfo(low.dtype).tiny
     most = magnitude(a).high * jnp.finfo(low.dtype).tiny
     low = jnp.where(huge, jnp.minimum(low, jnp.where((a.low >= 0) & (b.low > 0), 0, -most)), low)
-    high = jnp.where(huge, jnp.maximum(high, most), high)
+    high = jnp.where(huge, jnp.maximum(high, jnp.where((a.high <= 0) & (b.low > 0), 0, most)), high)
     crosses = ((b.low < 0) & (b.high > 0)) | ((b.low == 0) & (b.high == 0))
-    return where(crosses, everything(low), outward(low, high, 2 * ARITHMETIC_ULPS))
+    quotient = unflushed(outward(low, high, 2 * ARITHMETIC_ULPS), *_signs_of_product(a, b))
+    return where(crosses, everything(low), quotient)
 
 
 def reciprocal(a: Interval) -> Interval:
@@ -158,7 +180,8 @@ def integer_power(a: Interval, n: int) -> Interval:
     if n < 0:
         return reciprocal(integer_power(a, -n))
     a = a if n % 2 else magnitude(a)
-    return outward(lax.integer_pow(a.low, n), lax.integer_pow(a.high, n), n + 1.0)
+    power = outward(lax.integer_pow(a.low, n), lax.integer_pow(a.high, n), n + 1.0)
+    return unflushed(power, a.low < 0, a.high > 0)
 
 
 def rising(fn: Callable[[Array], Array], a: Interval, ulps: Any, absolute: float = 0.0) -> Interval:
@@ -171,18 +194,19 @@ def total(a: Interval, axes: Sequence[int]) -> Interval:
     count = math.prod(a.low.shape[axis] for axis in axes)
     ends = (jnp.moveaxis(end, axes, range(len(axes))) for end in a)
     a = Interval(*(end.reshape((count, *end.shape[len(axes) :])) for end in ends))
-    if count <= 1 or not jnp.issubdtype(a.low.dtype, jnp.floating):
+    if count <= 1:
         return Interval(*(jnp.sum(end, axis=0, dtype=end.dtype) for end in a))
     if count > _SUM_BLOCK:
         spare = [(0, -count % _SUM_BLOCK)] + [(0, 0)] * (a.low.ndim - 1)
         blocks = (jnp.pad(end, spare).reshape(_SUM_BLOCK, -1, *end.shape[1:]) for end in a)
         return total(total(Interval(*blocks), (0,)), (0,))
     # In whatever order, each addition errs by at most half a rounding of the sum of magnitudes.
-    unit = 0.5 * (count + 1) * float(jnp.finfo(a.low.dtype).eps)
-    low, high = (
-        jnp.sum(end, axis=0)
-        + sign * jnp.sum(jnp.where(jnp.isinf(end), 0, unit * jnp.abs(end)), axis=0)
-        for sign, end in zip((-1, 1), a, strict=True)
+    ulps = 0.5 * (count + 3)
+    gains, losses = (
+        outward(*(jnp.sum(part(end, 0), axis=0) for end in a), ulps)
+        for part in (jnp.maximum, jnp.minimum)
     )
-    low, high = outward(low, high, 0.0)
-    return Interval(low, jnp.where(jnp.any(a.high == -np.inf, axis=0), -np.inf, high))
+    # Terms of both signs can also cancel to less than the least float, and be flushed.
+    flushed = jnp.where((gains.high > 0) & (losses.low < 0), count * jnp.finfo(a.low.dtype).tiny, 0)
+    low, high = add(gains, losses)
+    return Interval(low - flushed, high + flushed)

@@ -10,19 +10,14 @@ from jax.extend import core
 
 from jaxmc.core.arguments import Shape
 from jaxmc.core.compiled import hashable, is_traced
+from jaxmc.core.walk import called
 
-CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint")
 _DEEPEST = 3  # Levels of `vmap`,
 _MOST_TRACES = 96  # and tries, before a function is taken for unknown.
 _NO_EFFECT_ON_VALUES = ("weak_type", "sharding", "out_sharding", "unroll")
 
 # The `in_axes` and `out_axes` of each `vmap`, from the outermost.
 Maps = tuple[tuple[tuple[int | None, ...], int], ...]
-
-
-def body_of(eqn: core.JaxprEqn) -> Any:
-    """The jaxpr that a call runs."""
-    return eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
 
 
 def mapped(fn: Callable[..., Any], maps: Maps) -> Callable[..., Any]:
@@ -39,7 +34,8 @@ def match(
 
     `shape_of` gives their result's shape from those of their arguments, or raises ValueError.
     """
-    jaxpr, numbers = getattr(body, "jaxpr", body), {}
+    jaxpr = getattr(body, "jaxpr", body)
+    numbers: dict[Hashable, int] = {}
     kinds = [var.aval for var in jaxpr.invars]
     types = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in kinds]
     wanted = _steps(body, range(-len(kinds), 0), numbers)
@@ -107,8 +103,8 @@ def _steps(closed: Any, inputs: Sequence[int], numbers: dict[Hashable, int]) -> 
     known.update(zip(jaxpr.invars, inputs, strict=True))
     for eqn in jaxpr.eqns:
         name, operands = eqn.primitive.name, tuple(map(read, eqn.invars))
-        if name in CALLS:
-            results = _steps(body_of(eqn), operands, numbers)
+        if (body := called(eqn)) is not None:
+            results = _steps(body, operands, numbers)
         elif name == "pvary" or (name == "convert_element_type" and _keeps_dtype(eqn)):
             results = operands
         else:

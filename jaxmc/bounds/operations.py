@@ -44,17 +44,17 @@ def slope_of(a: Enclosure) -> Interval:
 
 
 def _result(
-    range: Interval, nan: Array, *terms: tuple[Enclosure, Callable[[], Interval]]
+    range: Interval, nan: Array, *terms: tuple[Enclosure, Callable[[Interval], Interval]]
 ) -> Enclosure:
-    """The chain rule, from each argument and the partial derivative in it."""
-    slopes = [iv.multiply(partial(), a.slope) for a, partial in terms if a.slope]
-    return _shaped(range, functools.reduce(iv.add, slopes) if slopes else None, nan)
+    """The chain rule, from each argument and what its slope adds to that of the result."""
+    slopes = [effect(a.slope) for a, effect in terms if a.slope]
+    return shaped(range, functools.reduce(iv.add, slopes) if slopes else None, nan)
 
 
-def _shaped(range: Interval, slope: Interval | None, nan: Array) -> Enclosure:
-    return jax.tree.map(
-        lambda x: jnp.broadcast_to(x, range.low.shape), Enclosure(range, slope, nan)
-    )
+def shaped(range: Interval, slope: Interval | None, nan: Array, shape: Any = None) -> Enclosure:
+    """An enclosure whose arrays all have one shape, by default that of the range."""
+    shape = range.low.shape if shape is None else shape
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, shape), Enclosure(range, slope, nan))
 
 
 def apply(function: Function, a: Enclosure) -> Enclosure:
@@ -63,7 +63,7 @@ def apply(function: Function, a: Enclosure) -> Enclosure:
     inside = a.range if function.domain == (-np.inf, np.inf) else iv.clip(a.range, first, last)
     value = function.range(inside)
     nan = a.nan | (a.range.low < first) | (a.range.high > last)
-    return _result(value, nan, (a, lambda: function.slope(inside, value)))
+    return _result(value, nan, (a, lambda s: iv.multiply(function.slope(inside, value), s)))
 
 
 def negate(a: Enclosure) -> Enclosure:
@@ -76,7 +76,7 @@ def add(a: Enclosure, b: Enclosure) -> Enclosure:
     (a_low, a_high), (b_low, b_high) = a.range, b.range
     clash = ((a_high == np.inf) & (b_low == -np.inf)) | ((a_low == -np.inf) & (b_high == np.inf))
     slope = iv.add(a.slope, b.slope) if a.slope and b.slope else a.slope or b.slope
-    return _shaped(iv.add(a.range, b.range), slope, a.nan | b.nan | clash)
+    return shaped(iv.add(a.range, b.range), slope, a.nan | b.nan | clash)
 
 
 def multiply(a: Enclosure, b: Enclosure) -> Enclosure:
@@ -85,7 +85,8 @@ def multiply(a: Enclosure, b: Enclosure) -> Enclosure:
         return integer_power(a, 2)
     x, y = a.range, b.range
     clash = (iv.holds_zero(x) & iv.holds_infinity(y)) | (iv.holds_infinity(x) & iv.holds_zero(y))
-    return _result(iv.multiply(x, y), a.nan | b.nan | clash, (a, lambda: y), (b, lambda: x))
+    terms = (a, functools.partial(iv.multiply, y)), (b, functools.partial(iv.multiply, x))
+    return _result(iv.multiply(x, y), a.nan | b.nan | clash, *terms)
 
 
 def divide(a: Enclosure, b: Enclosure) -> Enclosure:
@@ -96,9 +97,14 @@ def divide(a: Enclosure, b: Enclosure) -> Enclosure:
     return _result(
         value,
         a.nan | b.nan | clash,
-        (a, lambda: iv.reciprocal(y)),
-        (b, lambda: iv.negate(iv.divide(value, y))),
+        (a, lambda s: iv.divide(s, y)),
+        (b, lambda s: iv.negate(_relative(value, s, y))),
     )
+
+
+def _relative(value: Interval, slope: Interval, base: Interval) -> Interval:
+    """value * slope / base, in the order that stays in range whatever the units."""
+    return iv.multiply(value, iv.divide(slope, base))
 
 
 def integer_power(a: Enclosure, n: int) -> Enclosure:
@@ -106,16 +112,20 @@ def integer_power(a: Enclosure, n: int) -> Enclosure:
     if n == 0:
         return lift(jnp.ones_like(a.range.low))
 
-    def partial() -> Interval:
-        slope = iv.scale(iv.integer_power(a.range, n - 1), n)
-        return iv.where((n < 0) & iv.holds_zero(a.range), iv.everything(slope.low), slope)
+    value = iv.integer_power(a.range, n)
 
-    return _result(iv.integer_power(a.range, n), a.nan, (a, partial))
+    def effect(s: Interval) -> Interval:
+        if n > 0:
+            return iv.multiply(iv.scale(iv.integer_power(a.range, n - 1), n), s)
+        slope = iv.scale(_relative(value, s, a.range), n)
+        return iv.where(iv.holds_zero(a.range) & ~iv.is_zero(s), iv.everything(slope.low), slope)
+
+    return _result(value, a.nan, (a, effect))
 
 
 def power(a: Enclosure, b: Enclosure) -> Enclosure:
     """a^b. A negative base needs a fixed whole exponent."""
-    x, y = a.range, Interval(*(end.astype(a.range.low.dtype) for end in b.range))
+    x, y = a.range, b.range
     whole = (y.low == y.high) & (y.low == jnp.floor(y.low))
 
     def raised(y: Interval, odd: Array) -> Interval:
@@ -132,13 +142,18 @@ def power(a: Enclosure, b: Enclosure) -> Enclosure:
     odd = y.low % 2 == 1
     value = raised(y, odd)
 
-    def in_base() -> Interval:
-        lowered = iv.where(whole, iv.exactly(y.low - 1), iv.shift(y, -1))
-        slope = iv.multiply(y, raised(lowered, ~odd))
-        return iv.where((y.low < 0) & iv.holds_zero(x), iv.everything(slope.low), slope)
+    def in_base(s: Interval) -> Interval:
+        lowered = iv.where(whole & (jnp.abs(y.low) < 2**23), iv.exactly(y.low - 1), iv.shift(y, -1))
+        slope = iv.where(
+            (y.low < 0) & iv.holds_zero(x), iv.everything(s.low), raised(lowered, ~odd)
+        )
+        falling = (y.high < 0) & (x.low > 0)
+        return iv.multiply(y, iv.where(falling, _relative(value, s, x), iv.multiply(slope, s)))
 
-    nan = a.nan | b.nan | ((x.low < 0) & ~whole)
-    return _result(value, nan, (a, in_base), (b, lambda: iv.multiply(value, functions.log(x))))
+    def in_exponent(s: Interval) -> Interval:
+        return iv.multiply(iv.multiply(value, functions.log(x)), s)
+
+    return _result(value, a.nan | b.nan | ((x.low < 0) & ~whole), (a, in_base), (b, in_exponent))
 
 
 def maximum(a: Enclosure, b: Enclosure) -> Enclosure:
@@ -147,7 +162,7 @@ def maximum(a: Enclosure, b: Enclosure) -> Enclosure:
     value = Interval(jnp.maximum(x.low, y.low), jnp.maximum(x.high, y.high))
     p, q = slope_of(a), slope_of(b)
     slope = iv.where(x.low >= y.high, p, iv.where(y.low >= x.high, q, iv.hull(p, q)))
-    return _shaped(value, slope if a.slope or b.slope else None, a.nan | b.nan)
+    return shaped(value, slope if a.slope or b.slope else None, a.nan | b.nan)
 
 
 def minimum(a: Enclosure, b: Enclosure) -> Enclosure:
@@ -196,9 +211,9 @@ def select(which: Enclosure, *cases: Enclosure) -> Enclosure:
         slope = iv.where(only, slope_of(case), slope)
         nan = jnp.where(only, case.nan, nan | (also & case.nan))
     if not jnp.issubdtype(value.low.dtype, jnp.floating):
-        return _shaped(value, None, nan)
+        return shaped(value, None, nan)
     value = iv.where(jnp.isnan(value.low), iv.exactly(jnp.full_like(value.low, -np.inf)), value)
-    return _shaped(value, iv.where(first == last, slope, iv.everything(value.low)), nan)
+    return shaped(value, iv.where(first == last, slope, iv.everything(value.low)), nan)
 
 
 def total(a: Enclosure, axes: Sequence[int]) -> Enclosure:
@@ -236,12 +251,15 @@ def log_sum_exp(a: Enclosure, axes: Sequence[int]) -> Enclosure:
     if a.slope:
         whole = Interval(*(jnp.expand_dims(end, axes) for end in value))
         shares = iv.clip(functions.exp(iv.subtract(a.range, whole)), 0, 1)
-        slope = iv.total(iv.multiply(shares, a.slope), axes)
+        parts = iv.multiply(shares, a.slope)
+        slope = iv.total(parts, axes)
         # The shares sum to 1, so the slope also lies among those of the terms that count.
-        counts = shares.high > 0
+        counts = shares.high > jnp.finfo(shares.high.dtype).eps ** 2
         lowest = jnp.min(jnp.where(counts, a.slope.low, np.inf), axes)
         highest = jnp.max(jnp.where(counts, a.slope.high, -np.inf), axes)
-        tighter = Interval(jnp.maximum(slope.low, lowest), jnp.minimum(slope.high, highest))
+        rest = 2 * jnp.sum(jnp.where(counts, 0, iv.magnitude(parts).high), axes)
+        among = iv.add(iv.outward(lowest, highest), Interval(-rest, rest))
+        tighter = Interval(jnp.maximum(slope.low, among.low), jnp.minimum(slope.high, among.high))
         slope = iv.where(tighter.low <= tighter.high, tighter, slope)
     return Enclosure(value, slope, jnp.any(a.nan, axes))
 

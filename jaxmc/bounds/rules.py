@@ -27,12 +27,13 @@ class UnsupportedOperationError(NotImplementedError):
         )
 
 
-_MOVES = frozenset((
+MOVES = frozenset((
     "broadcast_in_dim", "reshape", "squeeze", "expand_dims", "transpose", "slice", "rev",
     "concatenate", "pad", "split", "stack", "unstack", "tile",
 ))  # fmt: skip
 _INDEXED = {"dynamic_slice": 1, "dynamic_update_slice": 2}  # The first operand that is an index.
-_IDENTITIES = frozenset(("stop_gradient", "copy", "copy_p", "pvary", "name", "sharding_constraint"))
+IDENTITIES = frozenset(("stop_gradient", "copy", "copy_p", "pvary", "name", "sharding_constraint"))
+REARRANGEMENTS = MOVES | IDENTITIES | {*_INDEXED, "gather", "scatter"}
 
 
 def _logical(fn: Callable[..., Any]) -> Callable[..., Enclosure]:
@@ -66,7 +67,7 @@ def _remainder(a: Enclosure, b: Enclosure) -> Enclosure:
     return result._replace(range=Interval(low, high), nan=result.nan | iv.holds_infinity(a.range))
 
 
-def _angle(y: Enclosure, x: Enclosure) -> Enclosure:
+def angle(y: Enclosure, x: Enclosure) -> Enclosure:
     """atan2, as an arctangent in whichever half-plane holds the whole box."""
 
     def constant(value: float) -> Enclosure:
@@ -112,10 +113,10 @@ _PLAIN: dict[str, Callable[..., Enclosure]] = {
     "mul": ops.multiply,
     "div": ops.divide,
     "rem": _remainder,
-    "pow": ops.power,
+    "pow": lambda a, b: ops.power(a, integers.convert(b, a.range.low.dtype)),
     **dict.fromkeys(("fma", "fmuladd"), lambda a, b, c: ops.add(ops.multiply(a, b), c)),
     "polynomial": _polynomial,
-    "atan2": _angle,
+    "atan2": angle,
     "one_minus_square": lambda a: ops.add(
         ops.lift(jnp.ones_like(a.range.low)), ops.negate(ops.multiply(a, a))
     ),
@@ -139,29 +140,46 @@ _PLAIN: dict[str, Callable[..., Enclosure]] = {
 }
 
 
-def _dot(a: Enclosure, b: Enclosure, dimension_numbers: Any, **_: Any) -> Enclosure:
+def aligned(a: Any, b: Any, dimension_numbers: Any) -> tuple[Any, Any, tuple[int, ...]]:
+    """The arrays of a dot product, set out to broadcast, and the axes to sum over."""
     contracted, batch = dimension_numbers
 
-    def aligned(x: Any, side: int) -> Any:
+    def arranged(x: Any, side: int) -> Any:
         """Axes in the order: batch, free on the left, free on the right, contracted."""
         free = [i for i in range(x.ndim) if i not in (*batch[side], *contracted[side])]
-        other = (a, b)[1 - side].nan.ndim - len(batch[side]) - len(contracted[side])
+        other = (a, b)[1 - side].ndim - len(batch[side]) - len(contracted[side])
         start = len(batch[side]) + (len(free) if side == 0 else 0)
         x = jnp.transpose(x, (*batch[side], *free, *contracted[side]))
         return jnp.expand_dims(x, range(start, start + other))
 
-    left = ops.rearrange(lambda x: aligned(x, 0), a)
+    return arranged(a, 0), arranged(b, 1), tuple(range(-len(contracted[0]), 0))
+
+
+def dot(a: Enclosure, b: Enclosure, dimension_numbers: Any, **_: Any) -> Enclosure:
+    """`dot_general`."""
+    contracted = dimension_numbers[0]
     itself = a is b and contracted[0] == contracted[1] and a.nan.ndim == len(contracted[0])
-    product = ops.multiply(left, left if itself else ops.rearrange(lambda x: aligned(x, 1), b))
+    real = jnp.result_type(a.range.low, b.range.low)
+    a, b = integers.convert(a, real), integers.convert(b, real)
+    left = ops.rearrange(lambda x: aligned(x, b.nan, dimension_numbers)[0], a)
+    right = ops.rearrange(lambda x: aligned(a.nan, x, dimension_numbers)[1], b)
+    product = ops.multiply(left, left if itself else right)
     return ops.total(product, range(product.nan.ndim - len(contracted[0]), product.nan.ndim))
 
 
-def _product(a: Enclosure, axes: tuple[int, ...], **_: Any) -> Enclosure:
-    def factors(x: Any) -> list[Any]:
-        x = jnp.moveaxis(x, axes, range(len(axes)))
-        return list(x.reshape(-1, *x.shape[len(axes) :]))
+def factors(x: Any, axes: tuple[int, ...]) -> list[Any]:
+    """The arrays that a product over these axes multiplies."""
+    x = jnp.moveaxis(x, axes, range(len(axes)))
+    return list(x.reshape(-1, *x.shape[len(axes) :]))
 
-    return functools.reduce(ops.multiply, ops.rearrange(factors, a))
+
+def _product(a: Enclosure, axes: tuple[int, ...], **_: Any) -> Enclosure:
+    """XLA multiplies in any order, so the small factors may meet first and be flushed."""
+    product = functools.reduce(ops.multiply, ops.rearrange(lambda x: factors(x, axes), a))
+    size, tiny = iv.magnitude(a.range), jnp.finfo(a.range.low.dtype).tiny
+    sinks = jnp.prod(jnp.minimum(size.low, 1), axes) < 2 * tiny
+    value = iv.where(sinks, iv.hull(product.range, iv.exactly(jnp.zeros_like(tiny))), product.range)
+    return product._replace(range=value)
 
 
 def _running_total(a: Enclosure, axis: int, reverse: bool) -> Enclosure:
@@ -195,7 +213,7 @@ def _reversed_order(a: Enclosure) -> Enclosure:
 _WITH_PARAMETERS: dict[str, Callable[..., Enclosure]] = {
     "integer_pow": lambda a, y: ops.integer_power(a, y),
     "convert_element_type": integers.convert,
-    "dot_general": _dot,
+    "dot_general": dot,
     "argmax": _argmax,
     "argmin": lambda a, **params: _argmax(_reversed_order(a), **params),
     "cumsum": _running_total,
@@ -213,14 +231,14 @@ def _solve_triangle(eqn: core.JaxprEqn, matrix: Any, b: Enclosure) -> Enclosure:
     identity = jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
     inverse, rank = ops.lift(eqn.primitive.bind(matrix, identity, **eqn.params)), matrix.ndim
     numbers = (((rank - 1,), (rank - 2,)), (tuple(range(rank - 2)),) * 2)
-    return _dot(inverse, b, numbers) if eqn.params["left_side"] else _dot(b, inverse, numbers)
+    return dot(inverse, b, numbers) if eqn.params["left_side"] else dot(b, inverse, numbers)
 
 
 def enclose_primitive(eqn: core.JaxprEqn, inputs: list[Any]) -> Any:
     """The outputs of an equation, some of whose inputs are enclosures."""
     name, params = eqn.primitive.name, eqn.params
     varying = [isinstance(value, Enclosure) for value in inputs]
-    if name in _IDENTITIES:
+    if name in IDENTITIES:
         return inputs[0]
     if name == "triangular_solve" and not varying[0]:
         return _solve_triangle(eqn, *inputs)
@@ -228,7 +246,7 @@ def enclose_primitive(eqn: core.JaxprEqn, inputs: list[Any]) -> Any:
         return tables.gather(eqn, *inputs)
     if name == "dynamic_slice" and any(varying[1:]):
         return tables.dynamic_slice(eqn, *inputs)
-    if name in _MOVES or name in _INDEXED or name == "scatter":
+    if name in MOVES or name in _INDEXED or name == "scatter":
         indices = [1] if name == "scatter" else range(_INDEXED.get(name, len(inputs)), len(inputs))
         if any(varying[i] for i in indices):
             raise UnsupportedOperationError(f"{name} at a varying index")

@@ -8,24 +8,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc.bounds.enclose import is_rigorous
 from jaxmc.bounds.interval import Interval
-from jaxmc.core import floats
 from jaxmc.core.arguments import Support
-from jaxmc.core.compiled import compiled
+from jaxmc.core.compiled import compiled, is_traced
 from jaxmc.core.gradients import frozen
 from jaxmc.core.printing import describe, show
 from jaxmc.core.status import Report, Status, enforce, first_failure, unless_failed
 from jaxmc.core.target import Target
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.problem import rounding, target_alone
-from jaxmc.rejection import messages
+from jaxmc.rejection import coverage, messages
 from jaxmc.rejection.piecewise import Piecewise
 from jaxmc.rejection.proof import require_few_dimensions
 from jaxmc.rejection.search import margin
-from jaxmc.rejection.subdivision import Cells, subdivide
+from jaxmc.rejection.subdivision import Cells, cover
 
-_LOST_BEYOND_REACH = 1e-7  # The most mass that may seem to lie beyond the boxes,
-_LOST_AT_POLE = 1e-3  # or between a pole at an end and the nearest float.
+_BOXES = {1: 1024, 2: 8192, 3: 32768}  # By dimension: how many to start with,
+_GOOD_ACCEPTANCE = {1: 0.7, 2: 0.4, 3: 0.2}  # and the rate below which an eager call takes more.
+_GROWTH = 16  # Each size is a new program to compile.
+_FEWEST_BOXES, _MOST_BOXES = 16, 2**18
+_HOPELESS_ACCEPTANCE = 1e-4
 _PROBES = 256
 
 
@@ -37,7 +40,8 @@ class BuiltEnvelope:
     Attributes:
         proposal: A law that is uniform on each of many boxes.
         log_m: A bound on `log_density(x) - proposal.log_prob(x)`.
-        proven: Whether the bound is proven, which it is unless `status` tells of a failure.
+        proven: Whether the bound is proven, which on a CPU it is unless `status` tells of a
+            failure. The allowances for rounding are not known to hold on other devices.
         status: A `Status`.
     """
 
@@ -50,17 +54,23 @@ class BuiltEnvelope:
         return describe(self, "log_m", "proven", "status")
 
 
-def build_envelope(log_density: Any, support: Support, *, throw: bool = True) -> BuiltEnvelope:
+def build_envelope(
+    log_density: Any, support: Support, *, boxes: int | None = None, throw: bool = True
+) -> BuiltEnvelope:
     """Build a proposal and a proven `log_m` for `rejection_sample`, in 1 to 3 dimensions.
 
     The support is cut into boxes, and interval arithmetic bounds the density on each. The density
-    need not be concave or have one mode. An infinite side is covered out to 1e18 in float32 and
-    1e150 in float64. The bound is proven there; that no mass lies further out is only checked
-    from the density at that edge.
+    need not be concave or have one mode. An infinite side is covered out to a quarter of the
+    largest float, or if the formula has no finite bound there, to 1e18 in float32 and 1e150 in
+    float64. The bound is proven there; that no mass lies further out is only checked from the
+    density at that edge.
 
     Args:
         log_density: log f, as a function of one point, or a distribution.
         support: The pair (low, high). Its shape is that of one point.
+        boxes: How many boxes to use, rounded up to a power of two. The default is 1,024, 8,192 or
+            32,768 by dimension. Outside `jit` and `vmap` the default grows, up to 262,144, while
+            the acceptance rate would be low.
         throw: Whether a failure raises `SamplingError`, or only sets `status`.
 
     >>> log_f = lambda x: -x**4
@@ -71,39 +81,54 @@ def build_envelope(log_density: Any, support: Support, *, throw: bool = True) ->
     """
     target = target_alone(log_density, support)
     require_few_dimensions(target.low.size, "build_envelope")
-    return enforce(*_build(frozen(target)), _explain, throw)
+    size, target = target.low.size, frozen(target)
+    slots = _BOXES[size] if boxes is None else _as_slots(boxes)
+    built, report = _build(target, slots)
+    while boxes is None and slots < _MOST_BOXES and not is_traced(report):
+        facts = report.facts
+        if not facts["crowded"] or facts["acceptance"] >= _GOOD_ACCEPTANCE[size]:
+            break
+        slots = min(slots * _GROWTH, _MOST_BOXES)
+        built, report = _build(target, slots)
+    return enforce(built, report, _explain, throw)
+
+
+def _as_slots(boxes: Any) -> int:
+    """A power of two, for the alias table."""
+    if isinstance(boxes, bool) or not isinstance(boxes, int | np.integer):
+        raise TypeError(f"boxes must be an int that is not traced, but it is {boxes!r}.")
+    if not _FEWEST_BOXES <= boxes <= _GROWTH * _MOST_BOXES:
+        raise ValueError(
+            f"boxes must be from {_FEWEST_BOXES} to {_GROWTH * _MOST_BOXES:,}, but it is {boxes}."
+        )
+    return 1 << (int(boxes) - 1).bit_length()
 
 
 @compiled
-def _build(target: Target) -> tuple[BuiltEnvelope, Report]:
-    real, (low, high) = target.real, floats.interior(target.low, target.high)
-    reach = floats.square_safe(real)
-    domain = Interval(
-        jnp.where(jnp.isinf(target.low), jnp.minimum(-reach, 2 * high), low),
-        jnp.where(jnp.isinf(target.high), jnp.maximum(reach, 2 * low), high),
-    )
-    cells = subdivide(target, domain)
+def _build(target: Target, slots: int) -> tuple[BuiltEnvelope, Report]:
+    domain, cells = cover(target, slots)
     # Relative to the highest mass, so that a large constant in log f costs no precision.
-    log_volume = cells.parts.log_volume
+    log_volume = cells.log_volume
     heaviest = jnp.argmax(cells.upper + log_volume)
     top = cells.upper[heaviest]
     relative = jnp.where(cells.upper == -np.inf, -np.inf, cells.upper - top)
     log_total = jax.nn.logsumexp(relative + log_volume)
     log_heights = relative - log_total
-    report = _inspect(target, domain, cells, log_heights + log_volume, heaviest)
-    log_m = top + log_total + rounding(top, log_total) + margin(real)
+    report = _inspect(target, domain, cells, log_heights + log_volume, top + log_total)
+    log_m = top + log_total + rounding(top, log_total) + margin(target.real)
     support = (target.low, target.high)
     proposal = Piecewise(
         cells.parts, unless_failed(report.ok, log_heights), log_heights + log_volume, support
     )
     log_m = unless_failed(report.ok, log_m)
-    return BuiltEnvelope(proposal, log_m, report.ok, report.status), report
+    return BuiltEnvelope(proposal, log_m, report.ok & is_rigorous(), report.status), report
 
 
 def _inspect(
-    target: Target, domain: Interval, cells: Cells, log_masses: Array, heaviest: Array
+    target: Target, domain: Interval, cells: Cells, log_masses: Array, log_total: Array
 ) -> Report:
     """Look for what bounds cannot show: NaN near the mass, and mass beyond the boxes."""
+    heaviest = jnp.argmax(cells.upper + cells.log_volume)
     low, high, top = cells.parts.low, cells.parts.high, cells.upper[heaviest]
     centres, first, last = 0.5 * low + 0.5 * high, domain.low.ravel(), domain.high.ravel()
     bulk = (log_masses > np.log(1e-5))[:, None]
@@ -114,47 +139,54 @@ def _inspect(
     probes = jnp.concatenate([centres[heaviest][None], lines.reshape(-1, first.size)])
     probes = jnp.where((probes > first) & (probes < last), probes, centres[heaviest])
     values = target(probes.reshape(-1, *target.shape))
-    flawed, lost = jnp.isnan(values), _log_lost(target, domain, cells, log_masses)
+    flawed, lost = jnp.isnan(values), coverage.beyond_edges(target, domain, cells, log_total)
+    cut_off, edge = coverage.beyond_overflow(target, cells, log_total)
+    # The rate apart from the allowance for rounding, which no number of boxes would remove.
+    seen = cells.middle + cells.blur + cells.log_volume
+    acceptance = jnp.nan_to_num(jnp.sum(jnp.exp(seen - log_total)))
+    # More boxes can help unless the trouble is in a box that is too small to cut.
+    full = (cells.used >= len(low)) & ~jnp.any(cells.final & (cells.upper == np.inf))
     status = first_failure(
         (~jnp.all(target.low < target.high), Status.INVALID_ARGUMENT),
         (jnp.any(flawed) | (top == -np.inf), Status.INVALID_DENSITY),
         (~jnp.isfinite(top) | (jnp.max(cells.middle) == -np.inf), Status.NOT_CONVERGED),
-        (jnp.max(lost) > 0, Status.UNBOUNDED),
+        (jnp.maximum(jnp.max(lost), cut_off) > 0, Status.UNBOUNDED),
+        (full & (acceptance < _HOPELESS_ACCEPTANCE), Status.NOT_CONVERGED),
     )
     unbounded, flaw = status == Status.UNBOUNDED.value, jnp.argmax(flawed)
-    x = jnp.where(unbounded, centres[jnp.argmax(lost)], probes[flaw])
-    return Report(status, {"x": x.reshape(target.shape), "log_f": values[flaw], "log_g": 0 * x[0]})
-
-
-def _log_lost(target: Target, domain: Interval, cells: Cells, log_masses: Array) -> Array:
-    """For each box at an edge, the mass that seems to lie beyond it, over the most allowed."""
-    low, high = cells.parts.low, cells.parts.high
-    first, last = domain.low.ravel(), domain.high.ravel()
-    margins = jnp.maximum(
-        jnp.where(low == first, first - target.low.ravel(), 0),
-        jnp.where(high == last, target.high.ravel() - last, 0),
-    )
-    # Beyond an infinite side, allow as much again as the middle of the box shows.
-    beyond = log_masses + (cells.middle - cells.upper) - np.log(_LOST_BEYOND_REACH)
-    # Between a finite end and the first float, mass matters only if the density is steep there.
-    # At zero the sliver is as narrow as floats get, so any mass in it shows a pole.
-    tiny, heaviest = jnp.finfo(low.dtype).tiny, jnp.argmax(log_masses)
-    widths = jnp.log(jnp.maximum(high - low, tiny))
-    masses = cells.upper + jnp.sum(widths, axis=-1)
-    masses += log_masses[heaviest] - masses[heaviest]
-    counts = (cells.upper - cells.lower > 0.1)[:, None] | (margins <= tiny)
-    sliver = masses + jnp.max(jnp.where(counts, jnp.log(margins) - widths, -np.inf), axis=-1)
-    sliver -= np.log(_LOST_AT_POLE)
-    lost = jnp.where(jnp.any(margins == np.inf, axis=-1), beyond, sliver)
-    return jnp.where(jnp.isnan(lost), -np.inf, lost)
+    x = jnp.where(unbounded, jnp.where(cut_off > 0, edge, centres[jnp.argmax(lost)]), probes[flaw])
+    facts = {
+        "x": x.reshape(target.shape),
+        "log_f": values[flaw],
+        "log_g": 0 * x[0],
+        "cut_off": cut_off > 0,
+        "acceptance": acceptance,
+        "boxes": jnp.int32(len(low)),
+        "crowded": full & ((status == Status.OK.value) | (status == Status.NOT_CONVERGED.value)),
+    }
+    return Report(status, facts)
 
 
 def _explain(status: Status, facts: dict[str, Any]) -> str:
-    x = show(facts["x"])
+    x, boxes = show(facts["x"]), int(facts["boxes"])
+    if status == Status.UNBOUNDED and facts["cut_off"]:
+        return (
+            f"No envelope covers the mass: the formula overflows or underflows at x = {x}, before "
+            "the mass has died out. If the integral is finite, divide x by its scale before taking "
+            "powers, and add logarithms in place of multiplying densities."
+        )
     if status == Status.UNBOUNDED:
         return (
             f"No envelope covers the mass: it does not die out by x = {x}, so the integral is "
             "infinite or beyond the reach of floats. Pass a narrower support or change variables."
+        )
+    if status == Status.NOT_CONVERGED and facts["crowded"]:
+        cure = f"Pass boxes={min(boxes * _GROWTH, _MOST_BOXES)}."
+        if boxes >= _MOST_BOXES:
+            cure = "It has a pole there, or its formula overflows or cancels: narrow the support."
+        return (
+            f"With {boxes:,} boxes the bound is still far above the density near x = {x}, and "
+            f"the acceptance rate would be {facts['acceptance']:.2g}. {cure}"
         )
     if status == Status.NOT_CONVERGED:
         return (

@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc.bounds import boxes
+from jaxmc.bounds.interval import Interval
 from jaxmc.core import loops, variates
 from jaxmc.core.arguments import Shape, Support
 from jaxmc.core.kernels import apart, look_up
@@ -31,11 +33,6 @@ class Partition(NamedTuple):
     cut: Array
     first_child: Array
     next_sibling: Array
-
-    @property
-    def log_volume(self) -> Array:
-        """The log of each box's volume."""
-        return jnp.sum(jnp.log(self.high - self.low), axis=-1)
 
     def find(self, x: Array) -> Array:
         """The number of the box that holds each of the flat points x."""
@@ -101,8 +98,9 @@ class Piecewise(Family):
         """A point, and the log-density there."""
         box, spare = alias_draw(word, coin, *self._table)
         low, high = (take_from(end.reshape(-1, *self._shape), box) for end in self._parts[:2])
-        x = jnp.minimum(low + (spare if place is None else place) * (high - low), high)
-        return x, take_from(self._log_heights, box)
+        zoom = boxes.zoom(Interval(low, high))
+        x = low * zoom + (spare if place is None else place) * (high * zoom - low * zoom)
+        return jnp.minimum(x / zoom, high), take_from(self._log_heights, box)
 
     def _draw(self, stream: Stream) -> Array:
         x = look_up(lambda: self._address(stream), lambda *bits: self._read(*bits)[0], stream)

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxmc.bounds import boxes
-from jaxmc.bounds.enclose import bound
+from jaxmc.bounds.enclose import flat_bounder, is_rigorous
 from jaxmc.bounds.interval import Interval
 from jaxmc.core import floats, loops
 from jaxmc.core.gradients import frozen
@@ -23,9 +23,12 @@ from jaxmc.rejection.search import Search, margin
 MAX_DIMENSIONS = 3
 _TOLERANCE = 4e-4  # A box is settled once its bound is this close to the best value seen.
 _MOST_BLUR = 0.05
-_BOXES = {1: 2048, 2: 8192, 3: 32768}  # By dimension: how many can be open at once,
+_BOXES = {1: 4096, 2: 8192, 3: 32768}  # By dimension: how many can be open at once,
 _CUTS = {1: 32, 2: 128, 3: 512}  # and how many are cut in each round.
 _ROUNDS = 1000
+# On a line, a crowded pool turns to its most cut boxes, which settle without adding many more.
+# So any number of equal peaks fit, and only time limits them.
+_RESERVE, _PATIENCE = 1536, 32
 _POINTS_PER_ROUND, _MOST_POINTS = 4096, 2**26
 
 
@@ -35,6 +38,7 @@ class _Pool(NamedTuple):
     box: Interval
     upper: Array
     steepness: Array
+    depth: Array
     settled: Array
     best: Array
     goal: Array
@@ -79,7 +83,13 @@ def prove_bound(problem: Problem, found: Search) -> tuple[Array, Array, Array, A
     )
     own = Report(status, {"x": worst, "log_f": log_f, "log_g": log_g})
     report = loops.choose(worthwhile, own, found.report)
-    return log_m, argmax, log_m - best, report.ok, report
+    return (
+        log_m,
+        argmax,
+        log_m - best,
+        report.ok & (problem.proposal._discrete | is_rigorous()),
+        report,
+    )
 
 
 def _difference(target: Target, proposal: Distribution, x: Array) -> Array:
@@ -93,18 +103,22 @@ def _branch_and_bound(
     shape, real, size = problem.shape, problem.target.real, domain.low.size
     ratio = stage(Partial(_difference, problem.target, problem.proposal), domain.low, name="f / g")
     slots, cuts = _BOXES[size], _CUTS[size]
-    scale = jnp.where(scale > 0, scale, 1).ravel()
-
-    def bound_flat(box: Interval) -> tuple[Array, Array, Array, Array]:
-        bounds = bound(ratio, Interval(*(end.reshape(shape) for end in box)))
-        return bounds.range.high, bounds.middle, bounds.blur, bounds.steepness.ravel()
+    scale = jnp.where(scale > 0, scale, jnp.finfo(real).tiny).ravel()
+    bound_all = flat_bounder(ratio, domain.low)
+    budget = budget * _PATIENCE if size == 1 else budget
 
     def refine(pool: _Pool) -> _Pool:
-        chosen = _highest(pool.upper, pool.best, cuts)
+        urgency, reference = pool.upper, pool.best
+        if size == 1:
+            is_open = pool.upper > pool.goal
+            crowded = jnp.sum(is_open) > slots - _RESERVE
+            depth = jnp.where(is_open, pool.depth.astype(real), -np.inf)
+            urgency, reference = loops.choose(crowded, (depth, 0), (urgency, reference))
+        chosen = _highest(urgency, reference, cuts)
         parents = jax.tree.map(lambda x: x[chosen], pool.box)
         axis, point, divisible = boxes.cut(parents, pool.steepness[chosen], scale)
         children = boxes.halves(parents, axis, point)
-        upper, middle, blur, steepness = jax.vmap(bound_flat)(children)
+        (_, upper), middle, blur, steepness = bound_all(children)
         upper = jnp.minimum(upper, jnp.tile(pool.upper[chosen], 2))
         middle = jnp.where(jnp.isfinite(middle) & (upper > -np.inf), middle, -np.inf)
         winner = jnp.argmax(middle)
@@ -118,13 +132,15 @@ def _branch_and_bound(
         # are settled at their present bounds, so the result stays valid when the pool is full.
         promise = jnp.minimum(pool.upper, 1e30).at[chosen].set(np.inf)
         spare = _highest(-promise, -best, cuts)
-        done = (upper <= goal) | ~jnp.tile(divisible, 2)
+        blurred = (upper <= middle + blur + _TOLERANCE) & (blur < np.inf)
+        done = (upper <= goal) | blurred | ~jnp.tile(divisible, 2)
         settled = jnp.max(jnp.concatenate([pool.upper[spare], jnp.where(done, upper, -np.inf)]))
         places = jnp.concatenate([chosen, spare])
         return _Pool(
             box=jax.tree.map(lambda old, new: old.at[places].set(new), pool.box, children),
             upper=pool.upper.at[places].set(jnp.where(done, -np.inf, upper)),
             steepness=pool.steepness.at[places].set(steepness),
+            depth=pool.depth.at[places].set(jnp.tile(pool.depth[chosen] + 1, 2)),
             settled=jnp.maximum(pool.settled, settled),
             best=best,
             goal=goal,
@@ -140,6 +156,7 @@ def _branch_and_bound(
         box=Interval(*(jnp.broadcast_to(end.ravel(), (slots, size)) for end in domain)),
         upper=jnp.full(slots, -np.inf, real).at[0].set(np.inf),
         steepness=jnp.full((slots, size), np.inf, real),
+        depth=jnp.zeros(slots, jnp.int32),
         settled=jnp.asarray(-np.inf, real),
         best=jnp.where(jnp.isfinite(best), best, -np.inf),
         goal=jnp.where(jnp.isfinite(best), best + _TOLERANCE, -np.inf),
