@@ -6,20 +6,20 @@ the border nearest to x is at about x - g / g_x, and moves with velocity -g_thet
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc.core import steps
+from jaxmc.core import loops, steps
 from jaxmc.core.compiled import lenient
-from jaxmc.core.jumps import has_borders, has_hidden_borders, input_marks
+from jaxmc.core.jumps import has_borders, has_hidden_borders, input_marks, is_left_to_its_rule
 from jaxmc.core.staging import Staged
 from jaxmc.core.walk import Step, called, union, walk
 
-__all__ = ["Survey", "has_borders", "has_hidden_borders", "margins", "survey"]
+__all__ = ["Survey", "has_borders", "has_hidden_borders", "margins", "plainly", "survey"]
 
 _SINGULAR_AT_ZERO = ("sqrt", "cbrt", "pow")
 _MAY_OVERFLOW = (
@@ -29,19 +29,29 @@ _MAY_OVERFLOW = (
 )
 
 
-class Survey(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Survey:
     """Flat vectors, with one entry for each element of each step.
 
     Attributes:
         states: Whole numbers, which change where a border is crossed.
-        marks: What the margin depends on, as the bits of `core.steps`.
-        sizes: The number of entries that the same operation has.
+        operations: For each step, its number of entries, and what they depend on.
     """
 
     margins: Array
     states: Array
-    marks: np.ndarray
-    sizes: np.ndarray
+    operations: tuple[tuple[int, int], ...] = field(metadata={"static": True})
+
+    @property
+    def owners(self) -> np.ndarray:
+        """For each entry, the number of its operation."""
+        return np.repeat(np.arange(len(self.operations)), [size for size, _ in self.operations])
+
+    @property
+    def marks(self) -> np.ndarray:
+        """For each entry, what it depends on, as the bits of `core.steps`."""
+        return np.array([mark for _, mark in self.operations], int)[self.owners]
 
 
 @jax.tree_util.register_dataclass
@@ -57,8 +67,20 @@ def margins(fn: Staged, x: Array, perturbed: list[bool]) -> tuple[Array, np.ndar
 
     They are differentiable in x and in `fn.captured`. Entries that are not finite mean nothing.
     """
-    found = survey(lambda fn, x: fn(x), (fn, x), input_marks(fn, perturbed), jnp.result_type(x))
+    found = survey(plainly, (fn, x), input_marks(fn, perturbed), jnp.result_type(x))
     return found.margins, found.marks & steps.PARAMETER > 0
+
+
+def plainly(fn: Staged, *args: Any) -> Any:
+    """`fn(*args)`, as bare operations with no rule around them, so that a survey sees them all."""
+    leaves = [*fn.captured, *loops.vary_over(jax.tree.leaves(args), loops.varying_axes(args))]
+    closed = fn.program.variants.get(loops.varying_axes(args), fn.program.jaxpr)
+    pairs = list(zip(leaves, closed.in_avals, strict=True))
+    if any(loops.varying_axes(x) != kind.manual_axis_type.varying for x, kind in pairs):
+        return fn(*args)
+    inputs = [x if jax.typeof(x).dtype == k.dtype else jnp.asarray(x, k.dtype) for x, k in pairs]
+    outputs = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *inputs)
+    return jax.tree.unflatten(jax.tree.structure(fn.output), map(jnp.asarray, outputs))
 
 
 @lenient
@@ -66,7 +88,6 @@ def survey(fn: Callable[..., Any], args: Any, marks: list[int], dtype: Any) -> S
     """Measure each step in `fn(*args)`. There is a mark for each leaf of `args`."""
     inputs = [jnp.asarray(leaf) for leaf in jax.tree.leaves(args)]
     notes = _walk(jax.make_jaxpr(fn)(*args), inputs, marks)
-    sizes = np.array([note.margin.size for note in notes], int)
 
     def joined(parts: list[Array]) -> Array:
         return jnp.concatenate([jnp.zeros(0, dtype), *(x.astype(dtype).ravel() for x in parts)])
@@ -74,8 +95,7 @@ def survey(fn: Callable[..., Any], args: Any, marks: list[int], dtype: Any) -> S
     return Survey(
         joined([note.margin for note in notes]),
         lax.stop_gradient(joined([note.state for note in notes])),
-        np.repeat(np.array([note.mark for note in notes], int), sizes),
-        np.repeat(sizes, sizes),
+        tuple((note.margin.size, note.mark) for note in notes),
     )
 
 
@@ -85,9 +105,11 @@ def _walk(closed: Any, inputs: list[Any], marks: list[int]) -> list[_Note]:
 
 def _visit(step: Step) -> tuple[list[Any], list[Any]]:
     if step.name == "custom_jvp_call":  # Later margins need its rule, as the function itself does.
+        if is_left_to_its_rule(step.eqn, step.marks):
+            return step.run(), []
         return step.run(), _walk(called(step.eqn), step.inputs, step.marks)
-    if step.name == "stop_gradient" and union(step.marks) & steps.POINT:
-        return step.inputs, []  # A border is where it is, whatever autodiff is told.
+    if step.name == "stop_gradient" and steps.sees_past_stop(union(step.marks)):
+        return step.inputs, []
     outputs = step.run()
     if union(step.marks) & steps.SMOOTHLY:
         if step.name in _MAY_OVERFLOW:

@@ -6,21 +6,23 @@ That loses nothing unless some step-like operation depends on both the point and
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
 from jaxmc.core.staging import Staged
-from jaxmc.core.steps import DRAW, PARAMETER, POINT, SMOOTHLY, spread, step_mark
+from jaxmc.core.steps import DRAW, NUDGE, PARAMETER, POINT, SMOOTHLY, SURROGATES, spread, step_mark
 from jaxmc.core.walk import CALLS, called, scan_layout, union
 
 __all__ = ["CALLS"]
 
 # Further marks, for what a value has passed through.
-STEP = 16  # A step of the point.
-MOVING = 32  # One whose border depends on a parameter.
-HIDDEN = 64  # A step inside an operation that `walk` cannot enter.
-HIDDEN_MOVING = 128
-_INFINITY, _EDGE = 256, 512
+STEP = 64  # A step of the point.
+MOVING = 128  # One whose border depends on a parameter.
+HIDDEN = 256  # A step inside an operation that `walk` cannot enter.
+HIDDEN_MOVING = 512
+_INFINITY, _EDGE = 1024, 2048
+_PASSED = STEP | MOVING | HIDDEN | HIDDEN_MOVING
 
 
 def has_borders(fn: Staged) -> bool:
@@ -80,8 +82,29 @@ def output_marks(closed: Any, marks: list[int], hidden: bool | None = False) -> 
     return [read(atom) for atom in jaxpr.outvars]
 
 
+def is_left_to_its_rule(eqn: core.JaxprEqn, marks: list[int]) -> bool:
+    """Whether a call's derivative rule already accounts for its steps.
+
+    A sampler's does, and so does a straight-through rule for a bare step.
+    """
+    if not eqn.primitive.name.startswith("custom_"):
+        return False
+    if union(marks) & NUDGE:
+        kinds = (atom.aval.dtype for atom, m in zip(eqn.invars, marks, strict=True) if m & DRAW)
+        if not all(jnp.issubdtype(kind, jnp.floating) for kind in kinds):
+            return True
+    if not union(marks) & SURROGATES or sum(bool(mark & SMOOTHLY) for mark in marks) != 1:
+        return False
+    bare = not any(mark & POINT for mark in output_marks(called(eqn), marks, None))
+    return bare and all(not atom.aval.shape or m for atom, m in zip(eqn.invars, marks, strict=True))
+
+
 def _after(eqn: core.JaxprEqn, inputs: list[int], hidden: bool | None) -> list[int]:
     name, mark = eqn.primitive.name, union(inputs)
+    if is_left_to_its_rule(eqn, inputs):
+        return spread(eqn, inputs)
+    if name == "stop_gradient" and mark & SURROGATES:
+        mark &= ~_PASSED
     if (body := called(eqn)) is not None:
         return output_marks(body, inputs, None if name.startswith("custom_") else hidden)
     if name == "cond":
@@ -97,7 +120,7 @@ def _after(eqn: core.JaxprEqn, inputs: list[int], hidden: bool | None) -> list[i
     for body in core.jaxprs_in_params(eqn.params):  # Any input may reach any other.
         inside = output_marks(body, [mark] * len(body.invars), None if hidden is None else True)
         mark |= union(inside) & ~SMOOTHLY
-    if border := step_mark(eqn, inputs):
+    if (border := step_mark(eqn, inputs)) & DRAW:
         mark |= STEP | (HIDDEN if hidden else 0)
         if border & PARAMETER and not mark & _INFINITY:
             mark |= MOVING | (HIDDEN_MOVING if hidden else 0)

@@ -9,7 +9,7 @@ from jax import Array
 from jaxmc.core import arguments
 from jaxmc.core.compiled import lenient
 from jaxmc.core.gradients import frozen, is_perturbed, jvp_of_perturbed, rounded_to, zero_tangent
-from jaxmc.core.jumps import edges_can_move, has_step_output
+from jaxmc.core.jumps import has_step_output
 from jaxmc.core.refusal import forbid_gradient
 from jaxmc.core.staging import Staged
 from jaxmc.core.target import Target
@@ -17,10 +17,6 @@ from jaxmc.core.target import Target
 _FIRST_ORDER_ONLY = (
     "A score-function estimate has a first derivative only. For a second, take finite "
     "differences of the first with one key."
-)
-_MOVING_SUPPORT = (
-    "The score-function gradient is biased when the support moves with the parameters. Change "
-    "variables so that the support is fixed, or use the pathwise gradient of a scalar law."
 )
 
 
@@ -74,11 +70,6 @@ def _rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
     moved = tangents[2]
     if not is_perturbed(moved):
         return _with_scores(*primals), dots
-    if jnp.issubdtype(points.dtype, jnp.floating) and (
-        is_perturbed((moved.low, moved.high))
-        or edges_can_move(target.function, [is_perturbed(t) for t in moved.function.captured])
-    ):
-        raise TypeError(_MOVING_SUPPORT)
     scores = jvp_of_perturbed(lambda target: target.unconfined(points), target, moved)[1]
     factors = forbid_gradient(factors, target, _FIRST_ORDER_ONLY)
 

@@ -18,6 +18,9 @@ PARAMETER = 2  # Likewise, a value that is being differentiated.
 DRAW = 4  # The point, by any path.
 FOLDED = 8  # The point, through a fold or a plateau, on which `==` and `/` can jump too.
 SMOOTHLY = POINT | PARAMETER | FOLDED
+# The point is that of a statistic, whose author may have put a slope in the place of a step.
+SURROGATES = 16
+NUDGE = 32  # The point stands for the parameters, and is stopped where they are.
 
 _FOLDS = ("max", "min", "clamp", "abs", "sqrt", "select_n", "reduce_max", "reduce_min")
 _LEVEL = ("floor", "ceil", "round", "sign")  # Float results with no slope.
@@ -32,9 +35,14 @@ def spread(eqn: core.JaxprEqn, marks: list[int]) -> list[int]:
     name, mark = eqn.primitive.name, union(marks)
     if name in _FOLDS and mark & POINT:
         mark |= FOLDED
-    if name in _LEVEL or (name == "stop_gradient" and not mark & POINT):
+    if name in _LEVEL or (name == "stop_gradient" and not sees_past_stop(mark)):
         mark &= ~SMOOTHLY
     return [mark if _has_kind(out, jnp.inexact) else mark & ~SMOOTHLY for out in eqn.outvars]
+
+
+def sees_past_stop(mark: int) -> bool:
+    """A border is where it is, whatever `stop_gradient` says of the point."""
+    return mark & (POINT | NUDGE) == POINT
 
 
 def step_mark(eqn: core.JaxprEqn, marks: list[int]) -> int:

@@ -11,6 +11,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxmc.core import arguments
+from jaxmc.core.boundary import with_boundary_terms
 from jaxmc.core.chunks import chunk_elements
 from jaxmc.core.compiled import is_traced, lenient
 from jaxmc.core.estimate import Estimate, checkpoints, stage_statistic
@@ -27,6 +28,7 @@ from jaxmc.distributions.problem import as_target, point_shape
 from jaxmc.montecarlo.accumulate import Schedule, add_chunks, finish, open_stream
 from jaxmc.montecarlo.designs import MAX_SOBOL_DIMENSIONS
 from jaxmc.montecarlo.integrand import DESIGNS, Integrand, Plan
+from jaxmc.montecarlo.integrand_jumps import Run, run_terms, unwrapped
 
 _SMALLEST_CHUNK = 1024  # Draws. Enough for a baseline, and for the pilot of a control.
 _LEAST_CHUNKS = 16  # So that a modest run still spreads over a mesh.
@@ -61,9 +63,10 @@ def expectation(
         control: A pair (function, its known mean), for a control variate. Its coefficient is
             fitted on one extra chunk of draws.
         mesh: Devices over which to spread the chunks. The result is the same, up to rounding.
-        gradient: "pathwise" differentiates through the draws, and needs a continuous `fn`.
-            "score" uses the score function with a baseline, and suits any `fn`. "auto" is score
-            for a discrete law and for an indicator, else pathwise.
+        gradient: "pathwise" differentiates through the draws, and "score" uses the score
+            function with a baseline. "auto" is score for a discrete law and for an indicator,
+            else pathwise. A jump that moves is allowed for in one dimension, and in more is an
+            error.
         running: Also give the estimates along the way, as `estimate` does.
         progress: Show a progress bar, in an eager call. Needs tqdm.
 
@@ -76,7 +79,7 @@ def expectation(
     check_mesh(mesh)
     if running is not False and (mesh is not None or method == "stratified"):
         raise ValueError('running estimates work with neither mesh= nor method="stratified".')
-    integrand = _integrand(fn, distribution, n, method, control, gradient)
+    integrand, pair = _integrand(fn, distribution, n, method, control, gradient)
     plan = integrand.plan
     stops = (plan.rows,) if running is False else checkpoints(plan.rows, running)
     stream, slopes, totals = open_stream(key, integrand, 0 if running is False else len(stops))
@@ -89,8 +92,14 @@ def expectation(
             jax.block_until_ready(totals)
     counts = tuple(stop * plan.columns for stop in stops)
     units = plan.columns if plan.replicated else (stops[0] if running is False else stops)
+    result, run = finish(totals, plan), Run(integrand, slopes, stream, pair)
+    value, error = with_boundary_terms(
+        result.value, result._std_error, run_terms, run, True, running is not False
+    )
     return replace(
-        finish(totals, plan),
+        result,
+        value=value,
+        _std_error=error,
         n=counts[0] if running is False else counts,
         _replicates=units,
         _by_score=integrand.target is not None,
@@ -112,7 +121,9 @@ def _with_progress_bar(schedule: Schedule, plan: Plan) -> Iterator[Schedule]:
 
 def _integrand(
     fn: Any, distribution: Any, n: int, method: str, control: Any, gradient: str
-) -> Integrand:
+) -> tuple[Integrand, Staged | None]:
+    """The integrand, and any simulator staged for two draws."""
+    pair = None
     law = widened(as_distribution(distribution)) if is_distribution(distribution) else None
     if law is not None:
         point: Any = jax.ShapeDtypeStruct(point_shape(law), law.dtype)
@@ -122,7 +133,8 @@ def _integrand(
             f"method={method!r} with gradient={gradient!r} needs a distribution, not a simulator."
         )
     else:
-        point = _one_draw(_stage_simulator(distribution, 2), 2)
+        pair = _stage_simulator(distribution, 2)
+        point = _one_draw(pair, 2)
     staged = stage_statistic(fn, point)
     width = max(sum(x.size for x in jax.tree.leaves(part)) for part in (point, staged.output))
     plan = _plan(method, n, max(width, 1))
@@ -131,9 +143,13 @@ def _integrand(
     source = _stage_simulator(distribution, plan.chunk) if law is None else law
     if law is None:
         _one_draw(source, plan.chunk)
-    return Integrand(
-        staged, source, target, _control(control, point), plan, by_score and target is None
-    )
+    stepped = by_score and target is None and not _is_image_of_a_line(law)
+    return Integrand(staged, source, target, _control(control, point), plan, stepped), pair
+
+
+def _is_image_of_a_line(law: Distribution | None) -> bool:
+    """Then the boundary terms are the whole gradient of a step function, with no `log_prob`."""
+    return law is not None and not law._discrete and not point_shape(unwrapped(law)[0])
 
 
 @lenient

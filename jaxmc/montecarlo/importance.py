@@ -13,6 +13,7 @@ from jax import Array
 from jaxmc.core import arguments
 from jaxmc.core.arguments import Support
 from jaxmc.core.compiled import compiled, is_traced, over_batch, separate
+from jaxmc.core.drawn_jumps import Drawn, normalizer_with_jumps, with_jumps
 from jaxmc.core.estimate import Estimate, average, scored, stage_on_draws
 from jaxmc.core.gradients import frozen, rounded_to
 from jaxmc.core.noise import Level, level_at
@@ -54,6 +55,7 @@ class Weighted:
     _target: Target
     _discrete_source: Any
     _n: int = field(metadata={"static": True})
+    _throw: bool = field(default=True, metadata={"static": True})
 
     @property
     def samples(self) -> Array:
@@ -82,7 +84,12 @@ class Weighted:
     @property
     def log_normalizer(self) -> Array:
         """The log of the mean weight, which estimates the log of the integral of f."""
-        return over_batch(_log_normalizer, self.status)(self._target, *self._frozen()[:2])
+
+        def of_one(*parts: Any) -> Array:
+            drawn = self._drawn(None, True, *parts)
+            return normalizer_with_jumps(_log_normalizer(*parts), drawn, self._throw)
+
+        return over_batch(of_one, self.status)(self._target, *self._frozen()[:2])
 
     @property
     def log_normalizer_error(self) -> Array:
@@ -98,15 +105,22 @@ class Weighted:
                 bias of order 1 / n. If False, estimate the integral of f * fn without bias.
         """
         staged = stage_on_draws(fn, self._samples, self._target, self.status)
-        return over_batch(
-            lambda *parts: _expectation(staged, bool(self_normalized), *parts), self.status
-        )(self._target, *self._frozen())
+        normalized = bool(self_normalized)
+
+        def of_one(*parts: Any) -> Estimate:
+            drawn = self._drawn(staged, normalized, *parts[:3])
+            return with_jumps(_expectation(staged, normalized, *parts), drawn, self._throw)
+
+        return over_batch(of_one, self.status)(self._target, *self._frozen())
 
     def resample(self, key: Array, n: int) -> Array:
         """n of the samples, drawn with replacement in proportion to their weights."""
         key, n = arguments.as_key(key), arguments.as_count(n, "n", 0, arguments.MAX_ELEMENTS)
         points = _resample(key, *self._frozen()[:2], n)
         return forbid_gradient(points, self._target, _NO_GRADIENT.format("resample"))
+
+    def _drawn(self, fn: Any, normalized: bool, target: Target, x: Array, log_w: Array) -> Drawn:
+        return Drawn(fn, target, x, self._discrete_source is not None, log_w, None, normalized)
 
     def _frozen(self) -> tuple[Array, Array, Array]:
         return frozen((self._samples, self._log_weights, self._pareto_k))
@@ -216,7 +230,8 @@ def importance_sample(
     """
     key, problem = arguments.as_key(key), Problem.of(log_density, proposal, support)
     (n,) = arguments.as_shape(arguments.as_count(n, "n"), problem.shape)
-    return enforce(*_sample(key, problem, n, bool(smooth)), explain, throw)
+    weighted, report = _sample(key, problem, n, bool(smooth))
+    return enforce(replace(weighted, _throw=bool(throw)), report, explain, throw)
 
 
 @compiled

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from jaxmc.core import arguments, loops, variates
 from jaxmc.core.arguments import Support
 from jaxmc.core.compiled import compiled, lenient, over_batch
+from jaxmc.core.drawn_jumps import Drawn, with_jumps
 from jaxmc.core.estimate import Estimate, average, scored, stage_on_draws
 from jaxmc.core.gradients import frozen
 from jaxmc.core.noise import PROBES, Level, noise_over
@@ -50,6 +51,8 @@ class Chain:
     _samples: Array
     _acceptance_rate: Array
     _target: Target
+    _discrete: bool = field(default=False, metadata={"static": True})
+    _throw: bool = field(default=True, metadata={"static": True})
 
     @property
     def samples(self) -> Array:
@@ -67,9 +70,12 @@ class Chain:
         Its gradient in the target's parameters is the score-function one.
         """
         staged = stage_on_draws(fn, self._samples, self._target, self.status)
-        return over_batch(lambda *parts: _expectation(staged, *parts), self.status)(
-            self._target, self._samples, self._acceptance_rate
-        )
+
+        def of_one(target: Target, points: Array, rate: Array) -> Estimate:
+            drawn = Drawn(staged, target, points, self._discrete)
+            return with_jumps(_expectation(staged, target, points, rate), drawn, self._throw)
+
+        return over_batch(of_one, self.status)(self._target, self._samples, self._acceptance_rate)
 
     def __repr__(self) -> str:
         return describe(self, "samples", "acceptance_rate", "status")
@@ -149,7 +155,9 @@ def metropolis_hastings(
     arguments.as_count(n * thin, "n * thin", maximum=2**30)
     inputs = frozen((target, move, arguments.cast(start, point.dtype)))
     chain, report = _run(key, *inputs, n, warmup, thin)
-    return enforce(replace(chain, _target=target), report, _explain, throw)
+    discrete = isinstance(move, Problem) and move.proposal._discrete
+    chain = replace(chain, _target=target, _discrete=discrete, _throw=bool(throw))
+    return enforce(chain, report, _explain, throw)
 
 
 def _stage_move(proposal: Any, point: Any) -> tuple[Staged, Any]:

@@ -13,9 +13,19 @@ from jax.typing import ArrayLike
 
 from jaxmc.core import arguments
 from jaxmc.core.arguments import Shape, ShapeLike, Support
+from jaxmc.core.boundary import Terms
 from jaxmc.core.compiled import compiled, is_traced, over_batch
+from jaxmc.core.drawn_jumps import (
+    Drawn,
+    normalizer_with_jumps,
+    scored_terms,
+    setting_of,
+    with_jumps,
+)
 from jaxmc.core.estimate import Estimate, average, scored, stage_on_draws
 from jaxmc.core.gradients import frozen
+from jaxmc.core.jump_terms import terms_of
+from jaxmc.core.moving import Moving
 from jaxmc.core.printing import describe
 from jaxmc.core.refusal import forbid_gradient
 from jaxmc.core.score import wants_score, with_mean_score, with_score_gradient
@@ -55,6 +65,8 @@ class Draws:
     _rate: Array
     _target: Target
     _pathwise: bool = field(metadata={"static": True})
+    _discrete: bool = field(default=False, metadata={"static": True})
+    _throw: bool = field(default=True, metadata={"static": True})
 
     @property
     def samples(self) -> Array:
@@ -74,28 +86,39 @@ class Draws:
     @property
     def log_normalizer(self) -> Array:
         """An estimate of the log of the integral of f: `log_m + log(acceptance_rate)`."""
-        pathwise = self._pathwise
-        return self._for_each(
-            lambda *arrays: _log_normalizer(pathwise, *arrays),
-            *frozen((self._samples, self.log_m, self._rate)),
-        )
+
+        def of_one(target: Target, x: Array, log_m: Array, rate: Array) -> Array:
+            value = _log_normalizer(self._pathwise, target, x, log_m, rate)
+            if self._pathwise:
+                return value
+            drawn = Drawn(None, target, x, self._discrete, envelope=(log_m, rate))
+            return normalizer_with_jumps(value, drawn, self._throw)
+
+        return self._for_each(of_one, *frozen((self._samples, self.log_m, self._rate)))
 
     def expectation(self, fn: Callable[[Array], Any], *, gradient: str = "auto") -> Estimate:
         """The mean of `fn` over the draws, with its standard error.
 
         Args:
             fn: A function of one point, which returns an array or a pytree.
-            gradient: "pathwise" differentiates through the draws, and needs a continuous `fn`.
-                "score" uses the score function with a baseline, and suits any `fn`. "auto" is
-                score for vector and discrete targets and for an indicator, else pathwise.
+            gradient: "pathwise" differentiates through the draws, and "score" uses the score
+                function with a baseline. "auto" is score for vector and discrete targets and
+                for an indicator, else pathwise. A jump that moves is allowed for in one
+                dimension, and in more is an error.
         """
         staged = stage_on_draws(fn, self._samples, self._target, self.status)
         by_score = wants_score(gradient, staged, self._pathwise)
-        return self._for_each(
-            lambda target, x, status: _expectation(target, x, status, staged, by_score),
-            self._samples if by_score else self.samples,
-            self.status,
-        )
+
+        def of_one(target: Target, x: Array, status: Array, *envelope: Any) -> Estimate:
+            result = _expectation(target, x, status, staged, by_score)
+            drawn = Drawn(staged, target, x, self._discrete, envelope=envelope)
+            through_draws = self._pathwise and not by_score
+            return with_jumps(
+                result, drawn, self._throw, _pathwise if through_draws else scored_terms
+            )
+
+        x = self._samples if by_score else self.samples
+        return self._for_each(of_one, x, self.status, self.log_m, self._rate)
 
     def _for_each(self, fn: Callable[..., Any], *arrays: Array) -> Any:
         return over_batch(fn, self.status)(self._target, *arrays)
@@ -121,6 +144,14 @@ def _expectation(target: Target, x: Array, status: Array, fn: Staged, by_score: 
     if by_score:
         values = with_score_gradient(values, target, points)
     return scored(average(values), by_score)
+
+
+def _pathwise(still: Drawn, live: Drawn) -> Terms | None:
+    """The terms that the pathwise gradient of a mean lacks where fn jumps."""
+    setting = setting_of(still, live)._replace(by_score=False)
+    if any(Moving(still.target, live.target).perturbed):
+        setting = setting._replace(cdf=lambda x, f: -f * with_density_derivative(live.target, x))
+    return terms_of(setting)
 
 
 def rejection_sample(
@@ -168,6 +199,7 @@ def rejection_sample(
         bound, searched = _as_log_m(log_m, problem), None
     draws, report = _sample(key, frozen(problem), frozen(bound), searched, shape, max_trials, mesh)
     draws = replace(draws, log_m=jnp.asarray(bound), _target=problem.target)  # Unfrozen.
+    draws = replace(draws, _discrete=problem.proposal._discrete, _throw=bool(throw))
     return enforce(draws, report, explain, throw)
 
 

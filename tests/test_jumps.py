@@ -1,0 +1,350 @@
+"""Gradients of means where a jump moves: right in one dimension, and in more right or refused."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from scipy import integrate, stats
+
+import jaxmc as mc
+
+PHI, N = stats.norm.pdf, 2**16
+SQUARE = mc.Uniform(np.zeros(2), 1)
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+def cases(table, *quick):
+    return [name if name in quick else slow(name) for name in table]
+
+
+def huber(x, t):
+    return jnp.sum(jnp.where(jnp.abs(x) < t, x**2 / 2, t * (jnp.abs(x) - t / 2)))
+
+
+def difference(fn, t):
+    return (fn(t + 1e-4) - fn(t - 1e-4)) / 2e-4
+
+
+class Shifted(mc.Distribution):
+    """A normal law with no CDF."""
+
+    loc: float
+    support = (-np.inf, np.inf)
+
+    def sample(self, key, shape=()):
+        return self.loc + jax.random.normal(key, shape)
+
+    def log_prob(self, x):
+        return jax.scipy.stats.norm.logpdf(x, self.loc)
+
+
+@jax.custom_jvp
+def round_with_a_slope(x):
+    return jnp.round(x)
+
+
+round_with_a_slope.defjvps(lambda dot, *_: dot)
+
+# (fn, law) at t, any options, t, and the derivative there.
+SCALAR = {
+    "a payoff": (lambda t: (lambda x: x * (x > 1), mc.Normal(t)), {}, 1.0, 0.5 + PHI(0)),
+    "a threshold": (lambda t: (lambda x: x > t, mc.Normal()), {}, 0.0, -PHI(0)),
+    "a rare event": (lambda t: (lambda x: x > t, mc.Normal()), {}, 7.0, -PHI(7)),
+    "small units": (
+        lambda t: (lambda x: jnp.heaviside(x - t, 0.5), mc.Exponential(1e20)),
+        {},
+        1e-20,
+        -1e20 / np.e,
+    ),
+    "a narrow window": (
+        lambda t: (lambda x: jnp.abs(x - 1) < t, mc.Normal()),
+        {},
+        1e-5,
+        2 * PHI(1),
+    ),
+    "a sawtooth": (lambda t: (lambda x: x + jnp.floor(50 * x) / 50, mc.Normal(t)), {}, 0.3, 2),
+    "a gamma payoff": (
+        lambda t: (lambda x: jnp.where(x > 4, x, 0), mc.Gamma(t)),
+        {},
+        2.5,
+        difference(lambda a: a * stats.gamma.sf(4, a + 1), 2.5),
+    ),
+    "both move": (lambda t: (lambda x: x * (x > 2 * t), mc.Normal(t)), {}, 0.0, 0.5),
+    "no CDF": (lambda t: (lambda x: x * (x > 1), Shifted(t)), {}, 1.0, 0.5 + PHI(0)),
+    "a moving end": (lambda t: (lambda x: x > 1, mc.Uniform(0, t)), {}, 2.0, 0.25),
+    "a moving end, by score": (
+        lambda t: (jnp.square, mc.Uniform(0, t)),
+        {"gradient": "score"},
+        3.0,
+        2,
+    ),
+    "a map that jumps": (
+        lambda t: (lambda y: y, mc.Transformed(mc.Normal(), lambda x: x + 2 * (x > t))),
+        {},
+        0.5,
+        -2 * PHI(0.5),
+    ),
+    "an image with no inverse": (
+        lambda t: (lambda y: y > 1, mc.Transformed(mc.Normal(t), jnp.square)),
+        {},
+        0.5,
+        PHI(0.5) - PHI(1.5),
+    ),
+    "a control that jumps": (
+        lambda t: (lambda x: x, mc.Normal(t)),
+        lambda t: {"control": (lambda x: x > 0, jax.scipy.stats.norm.cdf(t))},
+        0.2,
+        1,
+    ),
+    "a kink": (lambda t: (lambda x: jnp.where(x > t, x - t, 0), mc.Normal()), {}, 0.0, -0.5),
+    "a straight-through rule": (lambda t: (round_with_a_slope, mc.Normal(t)), {}, 0.3, 1),
+    "a straight-through sum": (
+        lambda t: (lambda x: x + lax.stop_gradient(jnp.round(x) - x), mc.Normal(t)),
+        {},
+        0.3,
+        1,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", cases(SCALAR, "a payoff", "a threshold"))
+def test_a_jump_of_fn_under_a_scalar_law(name, key):
+    make, options, t, expected = SCALAR[name]
+
+    def mean(t):
+        return mc.expectation(key, *make(t), N, **(options(t) if callable(options) else options))
+
+    np.testing.assert_allclose(jax.jit(jax.grad(lambda t: mean(t).value))(t), expected, rtol=0.02)
+
+
+@pytest.mark.slow
+def test_each_of_many_thresholds_has_its_own_derivative(key, dtype):
+    def shares(t):
+        return mc.expectation(key, lambda x: {"over": x > t}, mc.Normal(), 100, running=3).value
+
+    t = jnp.linspace(-2, 2, 9)
+    slopes = jax.jit(jax.jacfwd(shares))(t)["over"]
+    np.testing.assert_allclose(slopes, np.stack([np.diag(-PHI(t))] * 3), atol=1e-5)
+
+
+def estimates(method, key, log_density, proposal, fn):
+    """The mean of fn and, where the method gives it, the log of the integral of f."""
+    if method == "chain":
+        start = proposal.mean * 1.5
+        chain = mc.metropolis_hastings(key, log_density, start, N, proposal=proposal)
+        return jnp.stack([chain.expectation(fn).value])
+    if method == "weighted":
+        result = mc.importance_sample(key, log_density, proposal, N)
+        return jnp.stack([result.expectation(fn).value, result.log_normalizer])
+    draws = mc.rejection_sample(key, log_density, proposal, N, log_m=1.2)
+    if method == "pathwise":
+        return jnp.stack([draws.expectation(fn, gradient="pathwise").value])
+    return jnp.stack([draws.expectation(fn, gradient="score").value])
+
+
+# log f on (0, 1) at t = 0.5, and the derivatives of the mean and of the log of the integral.
+LEVELS = np.float32([1, 3])
+DENSITIES = {
+    "an index": (lambda t, x: jnp.log(jnp.asarray(LEVELS)[(x > t) * 1]), [0.125, -1]),
+    "a product": (lambda t, x: jnp.log((x > t) * 1.0), [0.5, -2]),
+    "edges": (
+        lambda t, x: jnp.log(jnp.asarray(LEVELS))[jnp.searchsorted(jnp.stack([t, 2.0]), x)],
+        [0.125, -1],
+    ),
+    "a clipped ceiling": (lambda t, x: jnp.log(jnp.clip(jnp.ceil(x - t), 0, 1)), [0.5, -2]),
+    "a slope too": (lambda t, x: jnp.where(x > t, jnp.log(x + t), -jnp.inf), [0.5067, -0.8]),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [
+        ("an index", "weighted"),
+        *(slow("an index", method) for method in ("score", "chain")),
+        *(slow(name, "weighted") for name in list(DENSITIES)[1:-1]),
+        slow("a slope too", "chain"),
+    ],
+)
+def test_a_jump_of_a_scalar_density(name, method, key):
+    log_density, expected = DENSITIES[name]
+    if name == "a slope too":
+        moment = lambda t, k: integrate.quad(lambda x: x**k * (x + t), t, 1)[0]
+        expected = [difference(lambda t: moment(t, 1) / moment(t, 0), 0.5)]
+
+    def values(t):
+        return estimates(method, key, lambda x: log_density(t, x), mc.Uniform(), lambda x: x)
+
+    slopes = jax.jit(jax.jacrev(values))(0.5)
+    np.testing.assert_allclose(slopes, expected[: len(slopes)], rtol=0.04)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["pathwise", "score", "weighted", "chain"])
+def test_a_jump_of_fn_over_draws_from_a_scalar_density(method, key):
+    def mean(t):
+        fn = lambda x: x * (x > t[1])
+        return estimates(method, key, lambda x: t[0] * x, mc.Uniform(), fn)[0]
+
+    def exact(a, b):
+        return integrate.quad(lambda x: x * np.exp(a * x), b, 1)[0] * a / np.expm1(a)
+
+    expected = [difference(lambda a: exact(a, 0.6), 1), difference(lambda b: exact(1, b), 0.6)]
+    np.testing.assert_allclose(jax.jit(jax.grad(mean))(jnp.array([1, 0.6])), expected, rtol=0.04)
+
+
+@pytest.mark.slow
+def test_the_integral_of_a_function_that_jumps(key):
+    def integral(t):
+        weighted = mc.importance_sample(key, lambda x: jnp.where(x < t, 5, 4.0), mc.Uniform(), 999)
+        return weighted.expectation(lambda x: x, self_normalized=False).value
+
+    assert jax.grad(integral)(0.3) == pytest.approx(0.3 * (np.exp(5) - np.exp(4)), rel=1e-4)
+
+
+VECTOR_JUMPS = {
+    "a product": lambda t, x: jnp.log((x[0] + x[1] > t) * 1.0),
+    "a finite step": lambda t, x: 0.1 * jnp.heaviside(x[0] + x[1] - t, 0),
+    "a floor": lambda t, x: -jnp.floor(4 * t * x[0]),
+    "among many kinks": lambda t, x: (
+        -huber(x[0] - jnp.linspace(0, 1, 300), t / 4) / 300 - 0.1 * (x[1] > t / 2)
+    ),
+    "in a while loop": lambda t, x: (
+        -1.0 * lax.while_loop(lambda n: n * t < 3 * x[0], lambda n: n + 1, 0)
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [
+        ("a product", "score"),
+        slow("a product", "chain"),
+        *(slow(name, "weighted") for name in VECTOR_JUMPS),
+    ],
+)
+def test_a_moving_jump_of_a_vector_density_is_refused(name, method, key):
+    def mean(t):
+        return estimates(method, key, lambda x: VECTOR_JUMPS[name](t, x), SQUARE, jnp.sum)[0]
+
+    with pytest.raises(TypeError, match="while loop" if "while" in name else "border is fixed"):
+        jax.grad(mean)(1.0)
+
+
+@pytest.mark.slow
+def test_under_jit_a_refusal_is_an_error_or_without_throw_nan(key):
+    def mass(t, throw):
+        log_density = lambda x: VECTOR_JUMPS["a product"](t, x)
+        return mc.importance_sample(key, log_density, SQUARE, 99, throw=throw).log_normalizer
+
+    with pytest.raises(Exception, match="The log-density jumps"):
+        jax.jit(jax.grad(lambda t: mass(t, True)))(1.0).block_until_ready()
+    quiet = jax.jit(jax.vmap(jax.grad(lambda t: mass(t, False))))
+    assert "callback" not in quiet.lower(jnp.ones(2)).as_text()
+    np.testing.assert_array_equal(quiet(jnp.array([1, -50.0])), [np.nan, 0])
+
+
+VECTOR_KINKS = {
+    "Huber": lambda t, x: -huber(3 * x - 1, t),
+    "knots": lambda t, x: jnp.log(jnp.interp(x[0], jnp.stack([0, t, 1]), jnp.array([1, 3, 2]))),
+    "a softplus": lambda t, x: jnp.where(
+        (u := 4 * (x[0] - t)) > 0, u + jnp.log1p(jnp.exp(-u)), jnp.log1p(jnp.exp(u))
+    ),
+    "a built-in law": lambda t, x: jnp.sum(mc.Gamma(20 * t, 9).log_prob(x)),
+    "a fixed step": lambda t, x: t * (x[0] > x[1]),
+    "an edge at zero": lambda t, x: jnp.where(x[0] > t, 3 * jnp.log(jnp.abs(x[0] - t)), -jnp.inf),
+}
+
+
+@pytest.mark.parametrize("name", cases(VECTOR_KINKS, "Huber"))
+def test_a_kink_of_a_vector_density_keeps_its_gradient(name, key):
+    def log_mass(t):
+        log_density = lambda x: VECTOR_KINKS[name](t, x)
+        return mc.importance_sample(key, log_density, SQUARE, 4 * N).log_normalizer
+
+    grid = (np.indices((400, 400)).reshape(2, -1).T + np.array([0.5, 0.25])) / 400
+    on_grid = jax.jit(jax.vmap(VECTOR_KINKS[name], (None, 0)))
+    low, high = (np.exp(on_grid(t, grid), dtype=float).mean() for t in (0.39, 0.41))
+    expected = np.log(high / low) / 0.02
+    assert jax.jit(jax.grad(log_mass))(0.4) == pytest.approx(expected, rel=0.02, abs=0.01)
+
+
+def normals(make):
+    return lambda key, shape: make(jax.random.normal(key, shape))
+
+
+PLANE = lambda t: mc.Normal(jnp.stack([t, 0.0]))
+REFUSED = {
+    "a payoff": (lambda t: (lambda x: x[1] + x[0] * (x[0] > 1), PLANE(t)), 'gradient="score"'),
+    "a threshold": (lambda t: (lambda x: x @ x > t, PLANE(0.0)), "into the distribution"),
+    "a simulator": (lambda t: (jnp.sin, normals(lambda z: z + (z > t))), "simulator"),
+    "a simulated payoff": (lambda t: (lambda x: x * (x > 1), normals(lambda z: t * z)), "simulat"),
+    "a simulated threshold": (lambda t: (lambda x: x > t, normals(jnp.abs)), "simulator"),
+    "a pole": (
+        lambda t: (
+            lambda x: x > 1,
+            mc.Transformed(mc.Gamma(0.5), lambda x: x + t, lambda y: y - t),
+        ),
+        "pole",
+    ),
+    "too many": (lambda t: (lambda x: jnp.floor(1e4 * (x - t)), mc.Normal()), "More jumps"),
+}
+
+
+@pytest.mark.parametrize("name", cases(REFUSED, "a simulator"))
+def test_other_jumps_are_refused_with_their_cure(name, key):
+    make, message = REFUSED[name]
+    with pytest.raises(TypeError, match=message):
+        jax.grad(lambda t: mc.expectation(key, *make(t), 1000).value)(0.5)
+
+
+def softly(x):
+    return jnp.sum(jnp.where(x > 0.5, x - 0.5, 0))
+
+
+KEPT = {
+    "a kink": (lambda t: (softly, PLANE(t)), 0.5),
+    "a jump that no draw crosses": (lambda t: (lambda x: x[0] + (x[1] > 0), PLANE(t)), 1),
+    "a simulated kink": (lambda t: (softly, normals(lambda z: z + t)), 0.5),
+    "a simulated fixed jump": (lambda t: (lambda x: x, normals(lambda z: t * (z > 0))), 0.5),
+    "simulated gamma draws": (
+        lambda t: (softly, mc.Gamma(t).sample),
+        difference(lambda a: stats.gamma.expect(lambda x: x - 0.5, (a,), lb=0.5), 0.5),
+    ),
+    "a simulated mixture": (
+        lambda t: (lambda x: x, mc.Mixture([mc.Normal(), mc.Normal(1)], [1 - t, t]).sample),
+        1,
+    ),
+    "simulated Student draws": (lambda t: (lambda x: x, mc.StudentT(10 * t, t).sample), 1),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", KEPT)
+def test_pathwise_gradients_that_are_right_are_kept(name, key):
+    make, expected = KEPT[name]
+    slope = jax.jit(jax.grad(lambda t: mc.expectation(key, *make(t), N).value))(0.5)
+    assert slope == pytest.approx(expected, rel=0.02)
+
+
+@pytest.mark.slow
+def test_a_result_that_is_not_differentiated_may_jump(key):
+    def loss(t):
+        value = mc.expectation(key, lambda x: jnp.stack([x[0], x[0] > 0]), PLANE(t), 99).value
+        return value[0], value[1]
+
+    assert jax.grad(loss, has_aux=True)(0.0)[0] == pytest.approx(1)
+
+
+@pytest.mark.slow
+def test_a_second_derivative_is_refused_for_a_jump_and_not_for_a_kink(key):
+    def curvature(height):
+        fn = lambda x: jnp.where(x > 0, x**2 + height, 0)
+        return jax.grad(jax.grad(lambda t: mc.expectation(key, fn, mc.Normal(t), N).value))(0.0)
+
+    assert curvature(0.0) == pytest.approx(1, rel=0.02)
+    with pytest.raises(TypeError, match="first derivative only"):
+        curvature(1.0)
