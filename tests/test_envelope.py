@@ -189,7 +189,7 @@ MOVING = {
     "kink": (lambda t: (mc.Laplace(t, 0.5), mc.Cauchy()), 0.75, 1.5 / 1.5625),
     "end": (lambda t: (lambda x: 2 * x, mc.Uniform(0, t)), 2.0, 2.5),
     "fixed step": (lambda t: (lambda x: box(x) + t * x, mc.Uniform()), 1.0, 0.7),
-    "moving step": (lambda t: (lambda x: jnp.where(x < t, x, -jnp.inf), mc.Uniform()), 0.5, np.nan),
+    "moving step": (lambda t: (lambda x: jnp.where(x < t, x, -jnp.inf), mc.Uniform()), 0.5, 1.0),
     "integers": (lambda t: (mc.Binomial(10, 0.3), mc.Poisson(t)), 3.1, 1 - 3 / 3.1),
     "vector": (lambda t: (mc.Normal(jnp.zeros(3)), mc.Normal(jnp.zeros(3), t)), 2.0, 1.5),
 }

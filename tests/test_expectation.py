@@ -256,9 +256,8 @@ def test_gradients_that_would_be_wrong_are_errors(key):
     with pytest.raises(TypeError, match="step function"):
         jax.grad(lambda t: mc.expectation(key, lambda x: x > 1, simulator(t), 10).value)(1.0)
     with pytest.raises(TypeError, match="support moves"):
-        jax.grad(
-            lambda t: mc.expectation(key, jnp.sin, mc.Uniform(0, t), 10, gradient="score").value
-        )(1.0)
+        box = lambda t: mc.Uniform(jnp.zeros(2), t)
+        jax.grad(lambda t: mc.expectation(key, jnp.sum, box(t), 10, gradient="score").value)(1.0)
     on_a_line = lambda t: mc.MultivariateNormal(jnp.array([t, 0]), np.ones((2, 2)))
     share = lambda t: mc.expectation(key, lambda x: x[0] > 0, on_a_line(t), 10).value
     assert np.isnan(jax.grad(share)(1.0))  # The line moves, which only the values show.

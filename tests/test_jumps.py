@@ -126,7 +126,7 @@ def test_each_of_many_thresholds_has_its_own_derivative(key, dtype):
     def shares(t):
         return mc.expectation(key, lambda x: {"over": x > t}, mc.Normal(), 100, running=3).value
 
-    t = jnp.linspace(-2, 2, 9)
+    t = jnp.array([-2, 0, 0, 0, 0.5, 1, 1, 3])  # Equal ones share a border.
     slopes = jax.jit(jax.jacfwd(shares))(t)["over"]
     np.testing.assert_allclose(slopes, np.stack([np.diag(-PHI(t))] * 3), atol=1e-5)
 
@@ -348,3 +348,20 @@ def test_a_second_derivative_is_refused_for_a_jump_and_not_for_a_kink(key):
     assert curvature(0.0) == pytest.approx(1, rel=0.02)
     with pytest.raises(TypeError, match="first derivative only"):
         curvature(1.0)
+
+
+PEAKS = {
+    "a product": (lambda t: (lambda x: 3 * x + jnp.log((x < t) * 1.0), mc.Uniform()), 3),
+    "a finite step": (lambda t: (lambda x: -x - 2.0 * (x < t**2), mc.Uniform()), -1),
+    "a fall after it": (lambda t: (lambda x: jnp.where(x < t, 2 * x, -x), mc.Uniform()), 2),
+    "a floor": (lambda t: (lambda x: x - 9 * jnp.floor(x / t), mc.Uniform()), 1),
+    "a vector": (lambda t: (lambda x: jnp.sum(x) + jnp.log((x @ x < t) * 1.0), SQUARE), np.nan),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PEAKS)
+def test_an_envelope_whose_peak_is_at_a_moving_step(name):
+    make, expected = PEAKS[name]
+    slope = jax.jit(jax.grad(lambda t: mc.find_envelope(*make(t)).log_m))(0.5)
+    np.testing.assert_allclose(slope, expected, rtol=1e-4)

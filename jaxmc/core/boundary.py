@@ -34,7 +34,7 @@ _MESSAGES = (
     "The simulator's draws, or fn of them, jump as the parameters change, which the pathwise "
     "gradient misses. Smooth the step, as with jax.nn.sigmoid, or pass a distribution in place of "
     'the simulator, with gradient="score".',
-    "There is a jump at x = {x} whose velocity is unknown: several borders meet there and move "
+    "There is a jump at x = {x} whose velocity is unknown: too many borders meet there and move "
     "differently, or it is made inside a while loop. Move the borders apart, and write a loop of "
     "fixed length with jax.lax.scan.",
     "The density has a pole at x = {x} that moves with the parameters, so the score has no mean. "

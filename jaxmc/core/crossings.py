@@ -21,7 +21,7 @@ LINES = 512
 _HALVINGS = 20
 _REACH = 1e-4  # Of a line: how far to each side of a border the function is read.
 _ON_THE_BORDER = 0.02  # Likewise: how far away rounding may put the margin's zero.
-_OVERSHOOTS = np.array([0, 0.25, 0, 1, 0, 0.5, 0, 3], np.float32)
+_LENGTHS = (1, 1, 1, 1, -0.25, -0.5, -1, -3)  # Of the way from one draw to another.
 
 
 class Lines(NamedTuple):
@@ -45,9 +45,9 @@ class Lines(NamedTuple):
 def lines_through(draws: Array, velocities: Array | None) -> Lines:
     """Lines between flat draws, and beyond them, where the edge of the support is."""
     first = np.arange(LINES) % len(draws)
-    other = (first + 1 + 7 * np.arange(LINES) % max(len(draws) - 1, 1)) % len(draws)
-    factor = np.resize(_OVERSHOOTS, LINES)[:, None]
-    factor = np.where(factor == 0, 1, -factor).astype(draws.dtype)
+    choices = np.random.default_rng(0)
+    other = (first + choices.integers(1, max(len(draws), 2), LINES)) % len(draws)
+    factor = choices.choice(_LENGTHS, (LINES, 1)).astype(draws.dtype)
     start, step = draws[first], draws[other] - draws[first]
     aimless = 8 * (scattered(start.shape) - 0.5).astype(draws.dtype) * jnp.where(start, start, 1)
     step = factor * jnp.where(jnp.any(step != 0, 1, keepdims=True), step, aimless)
@@ -84,7 +84,8 @@ def cross_borders(fn: Moving, lines: Lines, needs: int) -> tuple[Array, Array]:
     changed = jnp.abs(ends[0] - ends[1]) * wanted
     luck = scattered(changed.shape).astype(real)
     entry = choose_step(found, jnp.where(changed > 0, 0.1 + 0.5 * (changed > 0.5) + 0.4 * luck, 0))
-    share = _bisect(lambda s: phase(*read(s))[rows, entry] != ends[0, rows, entry], real)
+    least = jnp.where(changed[rows, entry] > 0.5, 0.5, 0)
+    share = _bisect(lambda s: jnp.abs(phase(*read(s)) - ends[0])[rows, entry] > least, real)
     shares = _around(lines, share)
 
     found, slopes = jax.vmap(read, out_axes=1)(shares[1:3])

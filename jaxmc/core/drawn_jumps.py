@@ -13,8 +13,9 @@ from jaxmc.core.borders import plainly
 from jaxmc.core.boundary import MOVING_SUPPORT, Derive, Terms, with_boundary_terms
 from jaxmc.core.crossings import LINES
 from jaxmc.core.estimate import Estimate
-from jaxmc.core.jump_terms import STATISTIC, Setting, terms_of
+from jaxmc.core.jump_terms import STATISTIC, terms_of
 from jaxmc.core.jumps import edges_can_move
+from jaxmc.core.line_terms import Setting
 from jaxmc.core.moving import Moving, scattered
 from jaxmc.core.staging import Staged
 from jaxmc.core.target import Target

@@ -5,7 +5,7 @@ margin that turns round may cross zero twice, so cells in which one does are hal
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc.core import floats, loops, steps
-from jaxmc.core.moving import AROUND, Moving, distances
+from jaxmc.core.moving import AROUND, Moving
 
 _TAIL = 2.0 ** np.arange(-11, 21)  # How far beyond the draws to look, in units of their spread.
 _FEWEST_CELLS, _MOST_CELLS = 512, 2**16
@@ -21,7 +21,6 @@ _FINEST_SPLIT = 16  # The most cells between one draw and the next at the start.
 _MOST_MARGINS = 2**23  # Held at once.
 _REACH = 4  # In floats. Borders closer than twice this are taken as one.
 _NEGLIGIBLE = 1e-5  # The probability of a cell whose borders may be left out.
-_TOGETHER, _ASTRAY = 1e-6, 0.05  # Distances from a jump to a margin's zero, over the spread.
 
 
 class Borders(NamedTuple):
@@ -30,15 +29,11 @@ class Borders(NamedTuple):
     Attributes:
         around: Points at the places `AROUND` each.
         used: Which are not padding.
-        shift: Its derivative in the parameters is the border's velocity.
-        unclear: Whether that is unknown, since no margin is near or several move differently.
         complete: Whether there was room for all borders.
     """
 
     around: Array
     used: Array
-    shift: Array
-    unclear: Array
     complete: Array
 
 
@@ -82,8 +77,7 @@ def sweep(
     cells = _Cells(ends, _pairs(codes(grid)), heights.max(1) + jnp.log(ends[:, 1] - ends[:, 0]))
     cells, lost = _narrow(cells, codes, room)
     around, used = _clusters(cells.ends, _priority(cells)[1], draws[len(draws) // 2])
-    shift, unclear = _shifts(fn, read, around[1:3], spread_of(draws))
-    return Borders(around, used, shift, unclear, lost < np.log(_NEGLIGIBLE))
+    return Borders(around, used, lost < np.log(_NEGLIGIBLE))
 
 
 def _hash(rows: Array) -> Array:
@@ -146,21 +140,3 @@ def _clusters(ends: Array, used: Array, padding: Array) -> tuple[Array, Array]:
     start = lax.cummax(jnp.where(first, x, -np.inf))
     around = jnp.where(AROUND[:, None] < 0, start, x) + AROUND[:, None] * reach
     return jnp.where(last, around, padding), last
-
-
-def _shifts(fn: Moving, read: Any, sides: Array, spread: Array) -> tuple[Array, Array]:
-    """Each border moves as the nearest zero of a margin whose state changes there does."""
-    found, slopes = jax.vmap(read, out_axes=1)(sides)
-    each = jax.vmap(distances)(found, slopes)
-    nearest, rows = each.min((1, 2)), jnp.arange(len(each))
-    side, entry = jnp.divmod(jnp.argmin(each.reshape(len(each), -1), 1), each.shape[2])
-    x, known = sides[side, rows], nearest <= _ASTRAY * spread + sides[1] - sides[0]
-    slopes = slopes[rows, side]
-    live = jax.vmap(lambda x: fn.survey(fn.live, x).margins)(x[:, None])[rows, entry]
-    shift = -jnp.where(known, live, 0) / jnp.where(known, slopes[rows, entry], 1)
-
-    together = each[rows, side] <= (4 * nearest + _TOGETHER * spread + sides[1] - sides[0])[:, None]
-    speeds = jax.vmap(fn.rates)(x[:, None]) / slopes
-    own = speeds[rows, entry][:, None]
-    apart = together & (jnp.abs(speeds - own) > 1e-3 * jnp.abs(own))
-    return shift, ~known | apart.any(1)

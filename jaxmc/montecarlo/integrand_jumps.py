@@ -16,7 +16,8 @@ from jaxmc.core.borders import plainly
 from jaxmc.core.boundary import Terms
 from jaxmc.core.crossings import LINES
 from jaxmc.core.drawn_jumps import flat, moving_density
-from jaxmc.core.jump_terms import STATISTIC, Setting, simulator_terms, terms_of
+from jaxmc.core.jump_terms import STATISTIC, simulator_terms, terms_of
+from jaxmc.core.line_terms import Setting
 from jaxmc.core.moving import Moving
 from jaxmc.core.staging import Staged
 from jaxmc.core.stream import Stream

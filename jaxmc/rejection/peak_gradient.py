@@ -6,15 +6,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
-from jaxmc.core import floats
+from jaxmc.core import crossings, floats, jumps
 from jaxmc.core.compiled import Skeleton, lenient, separate
 from jaxmc.core.gradients import frozen, is_perturbed, jvp_of_perturbed, nan_tangent_where
-from jaxmc.core.jumps import jumps_can_move
+from jaxmc.core.moving import AROUND, Moving, density_jumps, scattered
 from jaxmc.core.refusal import forbid_gradient
+from jaxmc.core.shifts import shifts_at
+from jaxmc.core.steps import PARAMETER
 from jaxmc.distributions.problem import Problem, rounding
 
 _REACH = 8  # In floats: how far to each side of the peak to look for a kink, a step or an end.
+_NEARBY = 0.02  # Of the scale: how far short of a step a search in several dimensions may stop.
 _FIRST_ORDER_ONLY = (
     "log_m has a first derivative only. For a second, take finite differences of the first."
 )
@@ -53,7 +57,9 @@ def _rule(skeleton: Skeleton, primals: Any, tangents: Any) -> tuple[Array, Array
     )
     # At a kink the peak moves with the parameters, and the ratio's derivative has two values.
     # The right blend of the two sides is the one in which their slopes cancel.
-    turns = (slopes[0] > 0) & (slopes[1] < 0) & jnp.all(jnp.isfinite(heights), axis=0)
+    smooth = 4 * jnp.abs(slopes).max(0) * reach.ravel() + 4 * rounding(*fixed.log_densities(peak))
+    joined = jnp.abs(heights[1] - heights[0]) <= smooth + np.sqrt(jnp.finfo(peak.dtype).eps)
+    turns = (slopes[0] > 0) & (slopes[1] < 0) & joined
     left_share = jnp.where(turns, slopes[1] / (slopes[1] - slopes[0]), 0)
     weights = jnp.stack([left_share, jnp.where(turns, 1 - left_share, 0)]).ravel()
     weights = forbid_gradient(jnp.append(weights, 1 - weights.sum()), data, _FIRST_ORDER_ONLY)
@@ -65,15 +71,48 @@ def _rule(skeleton: Skeleton, primals: Any, tangents: Any) -> tuple[Array, Array
         end = jnp.where(at_low, problem.target.low, jnp.where(at_high, problem.target.high, 0))
         return ratio(problem, points + (end - frozen(end)))  # A peak at an end moves with it.
 
-    dot = jnp.sum(weights * jvp_of_perturbed(at_peak, data, tangents[0])[1])
-    moving = skeleton.fill([is_perturbed(tangent) for tangent in tangents[0]])
-    if jumps_can_move(fixed.target.function, moving.target.function.captured):
-        smooth = 4 * jnp.abs(slopes).max(0) * reach.ravel() + 4 * rounding(
-            *fixed.log_densities(peak)
-        )
-        jumps = ~(jnp.abs(heights[1] - heights[0]) <= smooth + np.sqrt(jnp.finfo(peak.dtype).eps))
-        dot += nan_tangent_where(jnp.any(jumps), tangents[0], dot.dtype)
+    def flat_ratio(data: Any, x: Array) -> Array:
+        value = ratio(skeleton.fill(data), x.reshape(peak.shape)).reshape(1)
+        return jnp.where(jnp.isnan(value), -np.inf, value)
+
+    still, unknown = frozen(data), []
+
+    def with_step(data: Any) -> Array:
+        pairs = zip(still, data, tangents[0], strict=True)
+        live = [new if is_perturbed(tangent) else old for old, new, tangent in pairs]
+        fn = Moving(Partial(flat_ratio, still), Partial(flat_ratio, live))
+        gain, lost = _at_a_step(fn, peak.ravel(), scale.ravel(), reach.ravel())
+        unknown.append(lost & ~jnp.all(at_low | at_high))
+        return jnp.sum(weights * at_peak(data)) + jnp.where(jnp.all(at_low | at_high), 0, gain)
+
+    dot = jvp_of_perturbed(with_step, data, tangents[0])[1]
+    dot += nan_tangent_where(frozen(unknown[0]), tangents[0], dot.dtype)
     return _log_m(skeleton, *primals), dot
+
+
+def _at_a_step(ratio: Moving, peak: Array, scale: Array, reach: Array) -> tuple[Any, Any]:
+    """What log M gains as a step carries the peak along, and whether that is unknown."""
+    passed = ratio.passed_through(peak)
+    if not passed & jumps.MOVING:
+        return 0.0, False
+    if peak.size > 1 or passed & jumps.HIDDEN_MOVING:
+        aims = 2 * scattered((crossings.LINES, peak.size)).astype(peak.dtype) - 1
+        lines = crossings.Lines(jnp.broadcast_to(peak, aims.shape), _NEARBY * scale * aims)
+        if passed & jumps.HIDDEN_MOVING:
+            around, moves = crossings.cross_leaps(ratio, lines, jnp.ones(1)), jnp.bool_(True)
+        else:
+            around, moves = crossings.cross_borders(ratio, lines, PARAMETER)
+        values = crossings.values_at(ratio, lines, around)
+        leaps = density_jumps(values, crossings.noise_in(values, 1))[:, 0] != 0
+        climbs = values[1, :, 0] - ratio.still(peak) != 0  # On a level top the peak need not move.
+        return 0.0, jnp.any(leaps & moves & climbs)
+    around = peak + AROUND[:, None] * reach
+    values, slopes = jax.jvp(jax.vmap(ratio.still), (around,), (jnp.ones_like(around),))
+    leap = density_jumps(values)[0]
+    slope = jnp.where(leap == 0, 0, jnp.where(leap > 0, slopes[1, 0], slopes[2, 0]))
+    shifts = shifts_at(ratio, around[1:3], scale[0])
+    lost = (slope != 0) & (shifts.unclear[0] | shifts.parted.any())
+    return slope * jnp.where(slope == 0, 0, shifts.parts[0, 0]), lost
 
 
 _log_m = jax.custom_jvp(_value, nondiff_argnums=(0,))
