@@ -111,7 +111,7 @@ SCALAR = {
 }
 
 
-@pytest.mark.parametrize("name", cases(SCALAR, "a payoff", "a threshold"))
+@pytest.mark.parametrize("name", cases(SCALAR, "a payoff"))
 def test_a_jump_of_fn_under_a_scalar_law(name, key):
     make, options, t, expected = SCALAR[name]
 
@@ -259,7 +259,7 @@ VECTOR_KINKS = {
 }
 
 
-@pytest.mark.parametrize("name", cases(VECTOR_KINKS, "Huber"))
+@pytest.mark.parametrize("name", cases(VECTOR_KINKS))
 def test_a_kink_of_a_vector_density_keeps_its_gradient(name, key):
     def log_mass(t):
         log_density = lambda x: VECTOR_KINKS[name](t, x)
@@ -294,7 +294,7 @@ REFUSED = {
 }
 
 
-@pytest.mark.parametrize("name", cases(REFUSED, "a simulator"))
+@pytest.mark.parametrize("name", cases(REFUSED))
 def test_other_jumps_are_refused_with_their_cure(name, key):
     make, message = REFUSED[name]
     with pytest.raises(TypeError, match=message):
@@ -365,3 +365,26 @@ def test_an_envelope_whose_peak_is_at_a_moving_step(name):
     make, expected = PEAKS[name]
     slope = jax.jit(jax.grad(lambda t: mc.find_envelope(*make(t)).log_m))(0.5)
     np.testing.assert_allclose(slope, expected, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_the_edges_of_a_histogram_move_under_the_score_function(key):
+    def share(t):
+        law = mc.Histogram(jnp.array([1.0, 3.0]), jnp.stack([-1, t, 2 + t]))
+        return mc.expectation(key, lambda x: x > 1, law, N).value
+
+    assert jax.jit(jax.grad(share))(0.0) == pytest.approx(0.375, rel=0.02)
+
+
+@pytest.mark.slow
+def test_boundary_terms_inside_shard_map_and_under_strict_settings(key):
+    def share(t):
+        weighted = mc.importance_sample(key, lambda x: jnp.where(x < t, 0.0, 1.0), mc.Uniform(), N)
+        return weighted.expectation(lambda x: jnp.where(x > t, 1.0, 0.0)).value
+
+    mesh, spec = jax.make_mesh((2,), ("i",)), jax.P("i")
+    each = jax.shard_map(jax.vmap(jax.grad(share)), mesh=mesh, in_specs=spec, out_specs=spec)
+    t = np.float32([0.3, 0.6])
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        slopes = jax.jit(each)(jax.device_put(t, jax.NamedSharding(mesh, spec)))
+    np.testing.assert_allclose(slopes, -np.e / (t + np.e * (1 - t)) ** 2, rtol=0.02)

@@ -95,6 +95,7 @@ def with_boundary_terms(
     """
     if not is_traced(inputs):
         return means, errors
+    structure: Any
     leaves, structure = jax.tree.flatten(inputs)
     traced = [i for i, leaf in enumerate(leaves) if is_traced(leaf)]
     rest = _replaced(leaves, traced, [None] * len(traced))
@@ -147,12 +148,14 @@ class _Static:
 
 @compiled
 def _terms(how: _Static, still: Any, live: list[Array], moving: tuple[int, ...]) -> Terms | None:
+    structure: Any
     leaves, structure = jax.tree.flatten(still)
     return how.derive(still, structure.unflatten(_replaced(leaves, moving, live)))
 
 
 def _split(flat: Array, like: Any, running: bool) -> Any:
     """Elements of the terms, laid out as a tree of results."""
+    structure: Any
     leaves, structure = jax.tree.flatten(like)
     shapes = [leaf.shape[running:] for leaf in leaves]
     stops = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])

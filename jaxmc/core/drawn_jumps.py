@@ -112,7 +112,7 @@ def setting_of(still: Drawn, live: Drawn) -> Setting:
         return _log_integral(density, points[:, 0])
 
     return Setting(
-        Moving(*(Partial(_statistic, each.fn) for each in (still, live)), STATISTIC),
+        Moving(Partial(_statistic, still.fn), Partial(_statistic, live.fn), STATISTIC),
         Moving(density, density),
         jax.ShapeDtypeStruct(points.shape[1:], points.dtype),
         draws,

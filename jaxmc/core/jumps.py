@@ -82,7 +82,7 @@ def output_marks(closed: Any, marks: list[int], hidden: bool | None = False) -> 
     return [read(atom) for atom in jaxpr.outvars]
 
 
-def is_left_to_its_rule(eqn: core.JaxprEqn, marks: list[int]) -> bool:
+def is_left_to_its_rule(eqn: Any, marks: list[int]) -> bool:
     """Whether a call's derivative rule already accounts for its steps.
 
     A sampler's does, and so does a straight-through rule for a bare step.

@@ -27,7 +27,7 @@ class Setting(NamedTuple):
         density: log f, as a vector of one element, which is -inf outside the support.
         draws: Gives some draws.
         log_normalizer: Gives the log of the integral of f, for a scalar law.
-        count: The number of draws behind the mean.
+        n: The number of draws behind the mean.
         by_score: Whether the draws are held fixed. If not, the rest says how they move.
         velocities: Gives draws, and how fast they move as `statistic.nudged` moves h.
         cdf: For a scalar law, gives a value with the derivative of the CDF at points (x, f(x)).
@@ -38,7 +38,7 @@ class Setting(NamedTuple):
     point: jax.ShapeDtypeStruct
     draws: Callable[[], Array]
     log_normalizer: Callable[[], Any]
-    count: int
+    n: int
     by_score: bool
     velocities: Callable[[], tuple[Array, Array]] | None = None
     cdf: Callable[[Array, Array], Array] | None = None
@@ -55,7 +55,7 @@ class Line:
         self._h, self._f, self._cdf = setting.statistic, setting.density, setting.cdf
         self._draws, self._spread = draws, spread_of(draws)
         self._log_normalizer = setting.log_normalizer()
-        self._room = setting.count // _DRAWS_A_BORDER
+        self._room = setting.n // _DRAWS_A_BORDER
 
     def of_statistic(self) -> Terms:
         """The terms from the jumps of h."""

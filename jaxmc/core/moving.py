@@ -54,6 +54,7 @@ class Moving(NamedTuple):
 
     def nudged(self, amount: Any) -> Any:
         """The function with its parameters moved, in a direction that has no symmetry."""
+        structure: Any
         leaves, structure = jax.tree.flatten(self.still)
         start = 0
         for i in np.flatnonzero(self.perturbed):

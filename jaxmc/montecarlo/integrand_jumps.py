@@ -22,11 +22,17 @@ from jaxmc.core.moving import Moving
 from jaxmc.core.staging import Staged
 from jaxmc.core.stream import Stream
 from jaxmc.distributions.base import Distribution, draw, real_dtype
+from jaxmc.distributions.beta import Beta
 from jaxmc.distributions.family import Family
+from jaxmc.distributions.gamma import Gamma
+from jaxmc.distributions.multivariate import Dirichlet, NormalGamma
+from jaxmc.distributions.multivariate_normal import MultivariateNormal
 from jaxmc.distributions.problem import joint_log_prob, point_shape
 from jaxmc.distributions.transformed import Transformed
 from jaxmc.montecarlo.integrand import Integrand
 
+# Their formulas switch between series that agree, so a search would only cost compile time.
+_SEAMLESS = (Beta, Dirichlet, Gamma, MultivariateNormal, NormalGamma)
 _NEIGHBOURS = 4096  # Draws that show how fast a law with no CDF of ours moves.
 
 
@@ -52,12 +58,13 @@ def run_terms(still: Run, live: Run) -> Terms | None:
     if still.pair is not None:
         return _of_simulator(still, live)
     target, law, live_law = still.integrand.target, still.integrand.source, live.integrand.source
-    density, maps = None, ([], [])
+    density, maps, live_maps = None, list[Staged](), list[Staged]()
     if target is None:
-        (law, live_law), maps = zip(unwrapped(law), unwrapped(live_law), strict=True)
+        (law, maps), (live_law, live_maps) = unwrapped(law), unwrapped(live_law)
     elif jnp.issubdtype(law.dtype, jnp.floating):
-        assert live.integrand.target is not None
-        density = moving_density(target, live.integrand.target, law._discrete)
+        moved = target if type(law) in _SEAMLESS else live.integrand.target
+        assert moved is not None
+        density = moving_density(target, moved, law._discrete)
     if law._discrete:
         return None
     shape, real = point_shape(law), arguments.working_dtype(real_dtype(law))
@@ -73,7 +80,7 @@ def run_terms(still: Run, live: Run) -> Terms | None:
 
     plan = still.integrand.plan
     setting = Setting(
-        Moving(statistic(still, maps[0]), statistic(live, maps[1]), STATISTIC),
+        Moving(statistic(still, maps), statistic(live, live_maps), STATISTIC),
         _fixed_density(law, point) if density is None else density,
         point,
         lambda: draws(law),
@@ -120,7 +127,7 @@ def _fixed_density(law: Distribution, point: Any) -> Moving | None:
 
 def _of_simulator(still: Run, live: Run) -> Terms | None:
     real = arguments.common_float((still.pair, still.integrand.fn))
-    whole = Moving(*((run.pair, _parts(run)) for run in (still, live)))
+    whole = Moving((still.pair, _parts(still)), (live.pair, _parts(live)))
     if not any(whole.perturbed):
         return None
 
