@@ -18,6 +18,8 @@ from jaxmc.core.jumps import jumps_can_move
 from jaxmc.core.staging import Staged, stage
 from jaxmc.core.stream import Stream
 
+_SHORTFALL = 1e-4  # How far below 1 a CDF that is a long float32 sum may end.
+
 
 def inversion(
     key: Array,
@@ -75,8 +77,8 @@ def generalized_inverse(
 ) -> Array:
     """The least float x in `support` with `cdf(x) >= u`, for a CDF that may jump or be flat.
 
-    The answer is exact for the function as computed. It is the upper end of the support if the
-    CDF stays below u, and NaN if u is not a probability or the CDF is NaN there.
+    The answer is exact for the function as computed. If the CDF stays below u by more than
+    rounding, or is NaN at the answer, that is an error (NaN if anything is traced).
 
     Where the CDF is smooth the derivative is the implicit one, (du - dF) / F'. At a jump it is
     zero, or NaN in a parameter that could move the jump, since autodiff cannot see by how much.
@@ -98,7 +100,11 @@ def generalized_inverse(
     if getattr(staged.output, "shape", None) not in ((), (1,)):
         raise ValueError(f"cdf must return one number for a point, but returns {staged.output}.")
     inputs = (arguments.cast(value, working) for value in (u, low, high))
-    return _generalized_inverse(staged, *inputs, dtype=dtype)
+    x = _generalized_inverse(staged, *inputs, dtype=dtype)
+    if not is_traced(x):
+        reached = f"a probability that cdf reaches between {low} and {high}, without a NaN there"
+        arguments.require(~np.isnan(x), "u", reached, u)
+    return x
 
 
 @compiled
@@ -119,7 +125,9 @@ def _least_point(cdf: Staged, u: Array, low: Array, high: Array) -> Array:
 
     x = floats.first_true(reached, low, high)
     x = jnp.where(u == 0, low, x)
-    defined = ~jnp.isnan(_cdf_at(cdf, x)) | (x == low) | (x == high)
+    # A formula may be 0 / 0 at an end itself, so the float beside it can vouch for it.
+    values = _cdf_at(cdf, jnp.stack([x, jnp.clip(x, *floats.interior(low, high))]))
+    defined = (u == 0) | (jnp.fmax(*values) >= u - _SHORTFALL)
     return jnp.where((u >= 0) & (u <= 1) & (low < high) & defined, x, np.nan)
 
 

@@ -270,6 +270,10 @@ class Family(Distribution):
         """Whether the support has a stretch with no mass between `low` and `high`."""
         return False
 
+    def _on_subspace(self) -> Any:
+        """Whether `log_prob` is a density on a subspace."""
+        return False
+
     def _sample(self, stream: Stream) -> Array:
         return self._quantile(*variates.tails(stream, self._real))
 

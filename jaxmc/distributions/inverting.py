@@ -20,6 +20,7 @@ class _Search(NamedTuple):
     x: Array
     low: Array
     high: Array
+    unseen: Array  # The last point at which the tail was NaN.
     best: Array
     least_error: Array
     last_error: Array
@@ -33,7 +34,7 @@ def solve_quantile(
     """The quantile of a continuous law, by Newton's method on the log of the smaller tail.
 
     A step that leaves the bracket or makes poor progress gives way to bisection among the
-    floats, so the search ends whatever the guess.
+    floats, so the search ends whatever the guess. If it cannot place the root, the result is NaN.
     """
     x = _newton(*frozen((law, p, q, guess, law.support if bracket is None else bracket)))
     return with_implicit_derivative(law, x, p)
@@ -47,39 +48,46 @@ def _newton(law: Distribution, p: Array, q: Array, guess: Array, bracket: Any) -
     low, high = (jnp.broadcast_to(jnp.asarray(end, guess.dtype), shape) for end in bracket)
 
     def improve(now: _Search) -> _Search:
-        log_tail = jnp.where(lower, *law._log_tails(now.x))
+        log_tail, log_density = jnp.where(lower, *law._log_tails(now.x)), law.log_prob(now.x)
         excess = jnp.where(lower, log_tail - goal, goal - log_tail)  # Increases with x.
-        error = jnp.abs(excess)
-        low, high = jnp.where(excess < 0, now.x, now.low), jnp.where(excess < 0, now.high, now.x)
-        proposed = now.x - excess * jnp.exp(log_tail - law.log_prob(now.x))
+        error, blind = jnp.abs(excess), jnp.isnan(excess)
+        # A formula may overflow far out. Look for the root on the side where it did not.
+        short = jnp.where(blind, now.x < now.best, excess < 0)
+        low, high = jnp.where(short, now.x, now.low), jnp.where(short, now.high, now.x)
+        unseen = jnp.where(blind, now.x, now.unseen)
+        proposed = now.x - excess * jnp.exp(log_tail - log_density)
         trusted = (proposed > low) & (proposed < high) & (error < 0.5 * now.last_error)
-        better = (error < now.least_error) & ~now.done
-        close = error <= tolerance
-        converged = (
-            (close & ((now.least_error <= tolerance) | ~trusted))
+        usable = log_density > -np.inf  # A point in a gap is no quantile, however close its tail.
+        better = (error < now.least_error) & usable
+        found = usable & (
+            ((error <= tolerance) & ((now.least_error <= tolerance) | ~trusted))
             | ((jnp.abs(proposed - now.x) <= 0.5 * floats.spacing(now.x)) & (error < 0.1))
-            | (floats.step(low, 1) >= high)
-            | jnp.isnan(excess)
         )
-        # Beyond the floats, the nearest end of the bracket is the answer.
-        overflowed = (low == info.max) & ~now.done
+        closed = floats.step(low, 1) >= high
+        lost = (blind & (now.steps == 0)) | (closed & ~found & ((low == unseen) | (high == unseen)))
+        # Where the tail leaps from one float to the next, only the bracket knows the place.
+        best = jnp.clip(jnp.where(better, now.x, now.best), low, high)
+        best = jnp.where(low == info.max, np.inf, jnp.where(high == -info.max, -np.inf, best))
         return _Search(
             x=jnp.where(trusted, proposed, floats.middle(low, high)),
             low=low,
             high=high,
-            best=jnp.where(overflowed, np.inf, jnp.where(better, now.x, now.best)),
+            unseen=unseen,
+            best=jnp.where(now.done, now.best, jnp.where(lost, np.nan, best)),
             least_error=jnp.where(better, error, now.least_error),
             last_error=jnp.where(trusted, error, np.inf),
-            done=now.done | converged,
+            done=now.done | found | closed | lost,
             steps=now.steps + 1,
         )
 
     x = jnp.clip(jnp.where(jnp.isnan(guess), 0, guess), *floats.interior(low, high))
-    unknown = jnp.full(shape, np.inf, x.dtype)
-    start = _Search(x, low, high, x, unknown, unknown, jnp.zeros(shape, bool), jnp.int32(0))
-    return loops.while_loop(
+    unknown, nowhere = jnp.full(shape, np.inf, x.dtype), jnp.full(shape, np.nan, x.dtype)
+    done = jnp.zeros(shape, bool)
+    start = _Search(x, low, high, nowhere, x, unknown, unknown, done, jnp.int32(0))
+    end = loops.while_loop(
         lambda now: ~jnp.all(now.done) & (now.steps < 4 * info.bits), improve, start
-    ).best
+    )
+    return jnp.where(end.done, end.best, np.nan)
 
 
 def with_implicit_derivative(law: Distribution, x: Array, p: Array | None = None) -> Array:

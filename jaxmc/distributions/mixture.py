@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +18,8 @@ from jaxmc.core.stream import Stream
 from jaxmc.distributions.base import Distribution, confined_log_prob, real_dtype
 from jaxmc.distributions.family import Family
 from jaxmc.distributions.foreign import as_distribution
+from jaxmc.distributions.gaps import hollow, on_subspace, with_nan_gradients
+from jaxmc.distributions.intervals import Mass, mass_between
 from jaxmc.distributions.inverting import search_quantile, solve_quantile, with_implicit_derivative
 from jaxmc.distributions.parameters import Rule, with_rank
 from jaxmc.distributions.weights import WEIGHTS, normalized, require_some_weight
@@ -123,6 +125,42 @@ class Mixture(Family):
             gap = gap | (any_of(earlier) & ~any_of(reaching))
         return gap
 
+    @property
+    def _rarest(self) -> Any:  # type: ignore[override]
+        floors = [part._rarest for part in self.components]
+        known = all(isinstance(floor, float) for floor in floors)
+        return max(floors) if known else functools.reduce(jnp.maximum, floors)
+
+    def _hollow(self, low: Any, high: Any) -> Any:
+        return self._unfilled(low, high, self._has_gap())
+
+    def _unfilled(self, low: Any, high: Any, gap: Any = False) -> Any:
+        """Whether there is a `gap`, or one in a component, and no component fills the interval."""
+        hollows = [hollow(part, low, high) for part in self.components]
+        if gap is False and all(own is False for own in hollows):
+            return False
+        low, high = jnp.maximum(low, self.support[0]), jnp.minimum(high, self.support[1])
+        filled = jnp.bool_(False)
+        for i, (part, own) in enumerate(zip(self.components, hollows, strict=True)):
+            covers = (part.support[0] <= low) & (part.support[1] >= high)
+            filled |= covers & jnp.logical_not(own) & (self.weights[..., i] > 0)
+        return functools.reduce(jnp.logical_or, hollows, gap) & ~filled
+
+    def _for_draws(self) -> Self:
+        unfilled = self._unfilled(-np.inf, np.inf) if self._implicit else False
+        return with_nan_gradients(unfilled, self)
+
+    def _on_subspace(self) -> Any:
+        flats = [on_subspace(part) for part in self.components]
+        return any(flat is not False for flat in flats) and functools.reduce(jnp.logical_or, flats)
+
+    def _mass_between(self, a: Array, b: Array) -> Mass:
+        # Between two modes the mixture's own tails are level, but those of its parts are not.
+        law, valid = self._ready(a)
+        masses = {id(part): mass_between(part, a, b, law._discrete) for part in law.components}
+        log_mass = jnp.where(valid, law._log_average(lambda part: masses[id(part)].log), np.nan)
+        return Mass(log_mass, lambda: law._log_average(lambda part: masses[id(part)].log_error()))
+
     def _consistent(self) -> Array:
         valid = (part._valid() for part in self.components)
         return functools.reduce(jnp.logical_and, valid, jnp.max(self.weights, axis=-1) > 0)
@@ -159,7 +197,13 @@ class Mixture(Family):
         return x if self._discrete else forbid_gradient(x, self.weights, _WEIGHT_GRADIENT)
 
     def _log_prob(self, x: Array) -> Array:
-        return self._log_average(lambda part: confined_log_prob(part, x))
+        log_density = self._log_average(lambda part: confined_log_prob(part, x))
+        if self._on_subspace() is False:
+            return log_density
+        # A density on a subspace and one on the whole space cannot be added.
+        flat, shares = self._each(lambda part: jnp.asarray(on_subspace(part)))
+        mixed = jnp.any(flat & (shares > 0), 0) & jnp.any(~flat & (shares > 0), 0)
+        return log_density + jnp.where(mixed, np.nan, 0)
 
     def _log_cdf_sf(self, x: Array) -> tuple[Array, Array]:
         return (

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc.core import loops
+from jaxmc.core import floats, loops
 from jaxmc.core.gradients import frozen
 from jaxmc.distributions.base import Distribution
 
@@ -19,18 +19,18 @@ _LEGENDRE = np.polynomial.Legendre.basis(12)
 _NODES = np.concatenate([[-1], _LEGENDRE.deriv().roots().real, [1]])
 _WEIGHTS = 2 / (12 * 13 * _LEGENDRE(_NODES) ** 2)
 _SLOWEST_DECAY = 0.005  # An integrand that falls more slowly in logit(u) counts as divergent.
+_HIGHEST = np.polynomial.legendre.legvander(_NODES, _NODES.size - 1)[:, -2:].T
+_TOLERANCE = 1e-3  # A moment whose estimated relative error is greater is NaN.
 _CELLS = 8192  # A count law that is wider than this is summed in cells of several integers.
+_HEAVY_CELL = 0.05  # A cell with more of the mass may hold a whole mode.
 
 
 def mean_and_variance(
     law: Distribution, dtype: Any, fn: Callable[[Array], Array] = lambda x: x
 ) -> tuple[Array, Array]:
-    """The mean and variance of fn(X), for an elementwise `fn`."""
+    """The mean and variance of fn(X), for an elementwise `fn`; NaN if they do not converge."""
     if law._discrete:
-        points, weights = _masses(law, dtype)
-        values = jnp.where(weights > 0, fn(points), 0)
-        mean = jnp.sum(weights * values, axis=0)
-        return mean, jnp.sum(weights * (values - mean) ** 2, axis=0)
+        return _sums(law, dtype, fn)
 
     def value_at(law: Distribution, t: Array) -> Array:
         return fn(law._invert(jax.nn.sigmoid(t), jax.nn.sigmoid(-t)))
@@ -41,16 +41,20 @@ def mean_and_variance(
     t = jnp.concatenate([t.reshape(-1, *batch), jnp.broadcast_to(ends, (5, *batch))])
     values, root_density = value_at(law, t), jnp.sqrt(jax.nn.sigmoid(t) * jax.nn.sigmoid(-t))
 
-    def integral(integrand: Array) -> Array:
-        body = jnp.sum(weights.reshape(-1, *batch) * integrand[:-5], axis=0)
+    def integral(integrand: Array, rounding: Array) -> Array:
+        terms = weights * integrand[:-5].reshape(weights.shape)
+        allowed = _TOLERANCE * jnp.abs(terms).sum((0, 1)) + rounding
+        body = terms.sum((0, 1)) * jnp.where(_errors(terms).sum(0) > allowed, np.nan, 1)
         beyond = _beyond(integrand[-5], integrand[-4], body) + _beyond(
             integrand[-3], integrand[-2], body
         )
         return jnp.where(jnp.isfinite(beyond), body + beyond, beyond)
 
     median = frozen(values[-1])
-    mean = median + integral((values - median) * root_density**2)
-    variance = integral(((values - mean) * root_density) ** 2)
+    grain = 4 * floats.spacing(median.astype(dtype))
+    mean = median + integral((values - median) * root_density**2, grain)
+    squares = ((values - mean) * root_density) ** 2
+    variance = integral(squares, grain * (grain + 4 * jnp.sqrt(frozen(squares).max(0))))
     return mean, jnp.where(jnp.isinf(mean), np.inf, variance)
 
 
@@ -75,11 +79,16 @@ def _rule(edges: Array) -> tuple[Array, Array]:
     return middle + half * nodes, half * weights
 
 
+def _errors(terms: Array) -> Array:
+    """For each panel, the size of the two highest Legendre coefficients."""
+    highest = _HIGHEST.astype(terms.dtype)
+    return jnp.abs(jnp.tensordot(highest, frozen(terms), 1, precision="highest")).sum(0)
+
+
 def _panels(value_at: Callable[[Array], Array], batch: tuple[int, ...], dtype: Any) -> Array:
     """Edges in logit(u), refined where the quantile jumps between separated modes."""
     first = np.sinh(np.linspace(-1, 1, _FIRST_PANELS + 1) * np.arcsinh(_REACH))
     edges = np.pad(first, (0, _ALL_PANELS - _FIRST_PANELS), mode="edge")  # Spare, of no width.
-    highest = np.polynomial.legendre.legvander(_NODES, _NODES.size - 1)[:, -2:].T
     eps = jnp.finfo(dtype).eps
 
     def refine(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -87,7 +96,7 @@ def _panels(value_at: Callable[[Array], Array], batch: tuple[int, ...], dtype: A
         t, weights = _rule(edges)
         terms = value_at(t) * jax.nn.sigmoid(t) * jax.nn.sigmoid(-t) * weights
         terms = jnp.where(jnp.isfinite(terms), terms, 0)
-        errors = jnp.abs(jnp.tensordot(highest.astype(dtype), terms, 1, precision="highest")).sum(0)
+        errors = _errors(terms)
         rough = errors.max(0) > max(32 * eps, 1e-11) * jnp.abs(terms).sum((0, 1))
         worst = jnp.argsort(-errors, axis=0)[:_SPLITS_PER_ROUND]
         middles = jnp.take_along_axis(0.5 * (edges[1:] + edges[:-1]), worst, axis=0)
@@ -102,14 +111,41 @@ def _panels(value_at: Callable[[Array], Array], batch: tuple[int, ...], dtype: A
     )[0]
 
 
-def _masses(law: Distribution, dtype: Any) -> tuple[Array, Array]:
-    """Points and their probabilities, along the first axis."""
+def _sums(law: Distribution, dtype: Any, fn: Callable[[Array], Array]) -> tuple[Array, Array]:
+    points, weights, stride = _masses(law, dtype)
+
+    def at(offset: Any) -> Array:
+        return jnp.where(weights > 0, fn(points + offset), 0).astype(weights.dtype)
+
+    values = at(0)
+    mean = jnp.sum(weights * values, axis=0)
+    squares = weights * (values - mean) ** 2
+    variance = jnp.sum(squares, axis=0)
+    if stride is None:
+        return mean, variance
+    # One point stands for its cell only if the cell is light and fn is straight across it.
+    half = (stride - 1) // 2
+    bend = sum(jnp.abs(at(k) + at(-k) - 2 * values) for k in (jnp.minimum(half, 1), half))
+    allowed = _TOLERANCE * jnp.sqrt(variance) + 16 * floats.spacing(mean)
+    crude = (stride > 1) & (weights.max(0) > _HEAVY_CELL) | (jnp.sum(weights * bend, 0) > allowed)
+    # What comes from the last probabilities before they end is not the whole tail.
+    last = weights < jnp.where(stride > 1, 2.0**-60, 2.0**-100)
+
+    def checked(moment: Array, terms: Array) -> Array:
+        unfinished = jnp.sum(terms * last, 0) > _TOLERANCE * jnp.sum(terms, 0)
+        return moment * jnp.where(crude | unfinished, np.nan, 1)
+
+    return checked(mean, weights * jnp.abs(values)), checked(variance, squares)
+
+
+def _masses(law: Distribution, dtype: Any) -> tuple[Array, Array, Array | None]:
+    """Points and their masses along the first axis, and how many integers each stands for."""
     batch, atoms = law.batch_shape, law._atoms()
     if atoms is not None:
         atoms = jnp.sort(atoms)
         points = _column(atoms, batch, atoms.dtype)
         first = _column(jnp.append(True, atoms[1:] != atoms[:-1]), batch, bool)
-        return points, jnp.where(first, jnp.exp(law.log_prob(points)), 0)
+        return points, jnp.where(first, jnp.exp(law.log_prob(points)), 0), None
     tiny = _column([2.0**-66, 1], batch, dtype)
     low, high = frozen(law)._invert(*jnp.broadcast_arrays(tiny, tiny[::-1], jnp.zeros(batch))[:2])
     stride = (high - low) // _CELLS + 1
@@ -117,4 +153,4 @@ def _masses(law: Distribution, dtype: Any) -> tuple[Array, Array]:
     lower, upper = law._tails(starts - 1)
     cells = jnp.where(lower[1:] < 0.5, lower[1:] - lower[:-1], upper[:-1] - upper[1:])
     weights = jnp.where(stride == 1, jnp.exp(law.log_prob(starts[:-1])), cells)
-    return starts[:-1] + (stride - 1) // 2, weights / jnp.sum(weights, axis=0)
+    return starts[:-1] + (stride - 1) // 2, weights / jnp.sum(weights, axis=0), stride

@@ -49,6 +49,9 @@ class Dirichlet(Family):
         """The number of coordinates."""
         return np.shape(self.concentration)[-1:]
 
+    def _on_subspace(self) -> Any:
+        return True
+
     def _sample(self, stream: Stream) -> Array:
         g, log_g = standard_gamma(stream.expand(self.event_shape), self.concentration)
         # The plain ratio is the more precise, wherever it does not underflow.

@@ -66,6 +66,9 @@ class MultivariateNormal(Family):
     def _consistent(self) -> Array:
         return _factor(frozen(self.covariance)).valid
 
+    def _on_subspace(self) -> Any:
+        return ~_factor(frozen(self._ready()[0].covariance)).regular
+
     def _sample(self, stream: Stream) -> Array:
         return self._colour(variates.normal(stream.expand(self.event_shape), self._real))
 

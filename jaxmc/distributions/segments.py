@@ -163,7 +163,7 @@ class Segmented(Family):
         level, eps = jnp.where(p <= q, p, -q), jnp.finfo(p.dtype).eps
         # So that the cdf of an empty stretch, as rounded, leads back to its left end.
         slack = eps * jnp.abs(level) + jnp.where((p > q) & (1 - p == q), eps / 4, 0)
-        slack = 0 if self._drawing else jnp.minimum(slack, 0.5 * jnp.abs(level))
+        slack = jnp.minimum(slack, (0 if self._drawing else 0.5) * jnp.abs(level))
         j = cells.search(marks, level - slack, "left")
         i = jnp.where(j > size, j - size, j) - 1
         before = (level - pick(marks, j - 1)) - pick(self._marks.low, j - 1)
@@ -197,7 +197,8 @@ class Segmented(Family):
         parts = zip(
             self._triangles(self._live("masses"), i), self._part(i, start, end), strict=True
         )
-        return moments(start, end, *(jnp.where(whole, *pair) for pair in parts), scale)
+        falling, rising = (jnp.where(whole, *pair) for pair in parts)
+        return moments(start, end, falling, rising, scale)
 
     def _mean(self) -> Any:
         return self._moments_between(-np.inf, np.inf)[0]

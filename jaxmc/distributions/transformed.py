@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,24 +14,33 @@ from jaxmc.core.arguments import Shape, Support
 from jaxmc.core.compiled import compiled, is_traced
 from jaxmc.core.gradients import frozen
 from jaxmc.core.staging import Staged, stage
+from jaxmc.core.status import missing
 from jaxmc.core.stream import Stream
 from jaxmc.distributions.base import Distribution, confined_log_prob, draw, real_dtype, widened
 from jaxmc.distributions.family import Family
 from jaxmc.distributions.foreign import as_distribution
+from jaxmc.distributions.gaps import hollow, on_subspace
+from jaxmc.distributions.map_checks import Flaws, find_flaws
 from jaxmc.distributions.moments import mean_and_variance
+
+_STRAY = 0.01  # A round trip that ends this far away, relatively, did not start in the image.
 
 
 class Transformed(Family):
     """The law of `forward(X)`, where X is drawn from `base`.
 
     Draws, and for a scalar base the moments, need only `forward`. `log_prob` needs the inverse
-    too. So do `cdf`, `sf` and `quantile`, since it shows that the map is monotone.
+    too, and so do `cdf`, `sf` and `quantile`.
 
     Args:
         base: The law of X.
         forward: A function of one event. If it cannot map one event of a batched base to a
             result of the same shape, it is given the whole batch, which becomes one event.
-        inverse: The inverse of `forward`.
+        inverse: The inverse of `forward`, which is checked at points across the base.
+
+    A scalar map that is invertible but not monotone has no `cdf`, `sf` or `quantile`. A law on a
+    subspace, such as a Dirichlet, keeps its `log_prob` only under a map that keeps lengths. Asking
+    for these is an error (NaN if anything is traced).
 
     >>> law = jaxmc.Transformed(jaxmc.Normal(), jnp.exp, jnp.log)
     >>> bool(jnp.isclose(law.log_prob(2.0), jaxmc.LogNormal().log_prob(2.0)))
@@ -40,6 +49,7 @@ class Transformed(Family):
 
     _static = ("_joint",)
     base: Distribution
+    _flaws = Flaws()
 
     def __init__(
         self,
@@ -67,6 +77,8 @@ class Transformed(Family):
                 f"inverse must return shape {self._input_shape}, but it returns shape "
                 f"{self._inverse.output.shape}."
             )
+        if self._inverse is not None:
+            self._flaws = find_flaws(self)
 
     @property
     def support(self) -> Support:
@@ -75,7 +87,7 @@ class Transformed(Family):
             return -np.inf, np.inf
         if is_traced(self):
             return _image(self)
-        with jax.ensure_compile_time_eval():
+        with jax.core.eval_context():
             return _image(self)
 
     @property
@@ -117,7 +129,27 @@ class Transformed(Family):
         return None if atoms is None else self._forward.over(atoms)
 
     def _consistent(self) -> Array:
-        return jnp.all(self.base._valid()) if self._joint else self.base._valid()
+        valid = jnp.all(self.base._valid()) if self._joint else self.base._valid()
+        return valid & (self._flaws.not_undone == 0)
+
+    @property
+    def _rarest(self) -> Any:  # type: ignore[override]
+        return self.base._rarest
+
+    def _hollow(self, low: Any, high: Any) -> Any:
+        return hollow(self.base, -np.inf, np.inf)
+
+    def _on_subspace(self) -> Any:
+        flat = on_subspace(self.base)
+        return jnp.any(flat) if self._joint and flat is not False else flat
+
+    def _scalar(self, method: str) -> Self:
+        self._flaws.require_monotone(method)
+        return super()._scalar(method)
+
+    def _argument(self, value: Any, name: str) -> tuple[Any, np.dtype]:
+        self._flaws.require_density()
+        return super()._argument(value, name)
 
     def _undo(self, method: str) -> Staged:
         if self._inverse is None:
@@ -173,7 +205,11 @@ class Transformed(Family):
             volume = volume.reshape(y.shape[: y.ndim - len(self.event_shape)])
             exists &= log_density != -np.inf
             log_density += volume
-        return jnp.where(exists, log_density, -np.inf)
+        if self.event_shape and not self.base._discrete:
+            # The inverse may also have a value at a y that `forward` never returns.
+            back, reach = self._forward.over(x), _STRAY * (jnp.abs(y) + self._flaws.spread)
+            exists &= ~jnp.any(jnp.abs(back - y) > reach, tuple(range(-len(self.event_shape), 0)))
+        return _unless(self._flaws.stretched, jnp.where(exists, log_density, -np.inf))
 
     def _log_cdf_sf(self, y: Array) -> tuple[Array, Array]:
         x, increasing = self._pull_back(y, "cdf")[0], self._increasing()
@@ -182,14 +218,14 @@ class Transformed(Family):
             image = self._forward.over(x)
             beyond = jnp.where(increasing, image > y, image <= y)
             x = jnp.where(beyond, floats.step(x.astype(self.base.dtype), -1), x)
-        lower, upper = self.base._log_tails(x)
+        lower, upper = (_unless(self._flaws.folded, tail) for tail in self.base._log_tails(x))
         return jnp.where(increasing, lower, upper), jnp.where(increasing, upper, lower)
 
     def _quantile(self, p: Array, q: Array) -> Array:
         self._undo("quantile")
         increasing = self._increasing()
         x = self.base._invert(jnp.where(increasing, p, q), jnp.where(increasing, q, p))
-        return self._forward.over(x)
+        return _unless(self._flaws.folded, self._forward.over(x))
 
     def _moments(self, name: str) -> tuple[Array, Array]:
         if self._input_shape or self.event_shape:
@@ -203,6 +239,10 @@ class Transformed(Family):
         return self._moments("variance")[1]
 
 
+def _unless(flaw: Any, value: Array) -> Array:
+    return jnp.where(flaw == 0, value, missing(value.dtype))
+
+
 @compiled
 def _image(law: Transformed) -> Support:
     dtype = arguments.working_dtype(law._real)
@@ -212,4 +252,9 @@ def _image(law: Transformed) -> Support:
         first, last = jnp.where(jnp.isinf(ends), np.nan, jnp.stack([first, last]))
     increasing = widened(law)._increasing()
     low, high = jnp.where(increasing, first, last), jnp.where(increasing, last, first)
-    return jnp.where(jnp.isnan(low), -np.inf, low), jnp.where(jnp.isnan(high), np.inf, high)
+    # At a pole or a fold beyond the mass, the image of an end is on the wrong side.
+    folded = law._flaws.folded != 0
+    return (
+        jnp.where(folded | ~(low < np.inf), -np.inf, low),
+        jnp.where(folded | ~(high > -np.inf), np.inf, high),
+    )

@@ -1,8 +1,8 @@
 """Any scalar law, restricted to an interval."""
 
-import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,21 +10,26 @@ from jax.typing import ArrayLike
 
 from jaxmc.core import arguments, floats, loops, variates
 from jaxmc.core.arguments import Shape, Support
-from jaxmc.core.compiled import is_traced
-from jaxmc.core.gradients import frozen
+from jaxmc.core.compiled import compiled, is_traced
+from jaxmc.core.gradients import frozen, nan_gradient_if
 from jaxmc.core.stream import Stream
-from jaxmc.distributions.base import Distribution, real_dtype
+from jaxmc.distributions.base import Distribution, real_dtype, widened
+from jaxmc.distributions.cells import ratio
 from jaxmc.distributions.family import Family
 from jaxmc.distributions.foreign import as_distribution
+from jaxmc.distributions.gaps import hollow, with_nan_gradients
+from jaxmc.distributions.intervals import NARROW, NOISE, mass_between
 from jaxmc.distributions.inverting import search_quantile, solve_quantile, with_implicit_derivative
 from jaxmc.distributions.moments import mean_and_variance
 from jaxmc.distributions.parameters import Rule, with_rank
-from jaxmc.special.series import by_precision, log1m_exp, log_sum_exp
+from jaxmc.distributions.steep import SteepEnd, steep_end, with_derivative_of
+from jaxmc.special.series import log_sum_exp
 
 _END = Rule("a number", lambda x: x >= -np.inf, 0.0)
-_NARROW = 0.25  # An interval with less than this share of its tail loses digits to cancellation.
 _RAREST_DRAW = 2.0**-66
-_NOISE = 32  # In units of rounding: what a log tail probability may be off by.
+_TOLERANCE = 1e-3  # The largest relative error in the mass of the interval.
+_FEW_FLOATS = 8  # Rounding adds 1e-3 to the variance of a law with this standard deviation.
+_NEARLY_LEVEL = 0.1  # Over this change in the log-density, the variance is a uniform's to 1e-3.
 _LEVEL_WITHIN = 0.4  # Over eps^0.4 of a tail's mass, a smooth density's slope costs under a float.
 
 
@@ -34,6 +39,9 @@ class Truncated(Family):
     Drawn by inversion. Where the base's own quantile would underflow or cancel, it solves for
     the draw in log space, which is slower. Derivatives are implicit, also in the two ends.
 
+    If the base cannot tell how its mass is spread over the interval, because rounding swamps its
+    tails there, that is an error (NaN if anything is traced).
+
     >>> round(float(jaxmc.Truncated(jaxmc.Normal(), 40, 41).mean), 3)
     40.025
     """
@@ -42,6 +50,7 @@ class Truncated(Family):
     base: Distribution
     low: Array
     high: Array
+    _checked = False  # Set on a copy, so that its inner calls do not check again.
 
     def __init__(self, base: Any, low: ArrayLike = -np.inf, high: ArrayLike = np.inf) -> None:
         self.base = as_distribution(base)
@@ -61,6 +70,9 @@ class Truncated(Family):
             arguments.require(holds, "low", f"below high ({high}) in {dtype}", self.low)
         if not is_traced(self.support) and not np.all(ordered(*self.support)):
             raise ValueError(f"{self.base} has no mass between low={low} and high={high}.")
+        # A base that anchors itself needs no check, which would cost a compilation.
+        if not is_traced(frozen(self)) and type(self.base)._near is Distribution._near:
+            _require_computable(frozen(self))
 
     @property
     def support(self) -> Support:
@@ -96,27 +108,48 @@ class Truncated(Family):
             return floats.saturated(low, self.dtype) - 1, floats.saturated(high, self.dtype)
         return (floats.step(low, -1) if self._discrete else low), high
 
+    @property
+    def _rarest(self) -> Any:  # type: ignore[override]
+        rarest = self.base._rarest
+        if isinstance(rarest, float) and rarest == 0:
+            return 0.0
+        law = frozen(self)
+        return jnp.exp(jnp.log(rarest) - law._log_mass(*law._ends()))
+
+    @property
+    def _near_base(self) -> Any:
+        return self.base._near(self.low, self.high)
+
     def _log_mass(self, a: Array, b: Array) -> Array:
         """log P(a < X <= b) under the base, up to the constant that `_near` chooses."""
-        base = self.base._near(self.low, self.high)
-        (below_a, above_a), (below_b, above_b) = base._log_tails(a), base._log_tails(b)
-        right = above_a < below_b
-        whole, removed = jnp.where(right, above_a, below_b), jnp.where(right, above_b, below_a)
-        whole_or_zero = jnp.where(whole == -np.inf, 0, whole)
-        log_share = log1m_exp(removed - whole_or_zero)
-        if self._discrete:
-            return whole + log_share
-        narrow = (log_share < math.log(_NARROW)) & jnp.isfinite(b - a) & (b > a)
-        direct = loops.if_any(narrow, lambda: _log_integral(base, a, b, narrow))
-        # Quadrature could miss a kink or a spike, so trust it only as far as the tails agree.
-        slack = _NOISE * jnp.finfo(whole.dtype).eps * (1 + jnp.abs(whole))
-        agrees = jnp.abs(jnp.exp(direct - whole) - jnp.exp(log_share)) <= slack
-        return jnp.where(narrow & agrees, direct, whole + log_share)
+        return mass_between(self._near_base, a, b, self._discrete).log
+
+    def _verdict(self) -> tuple[Array, Array]:
+        """Whether the interval has mass, and whether that is known well enough to share it out."""
+        law = frozen(self)
+        mass = mass_between(law._near_base, *law._ends(), law._discrete)
+        found = (mass.log > jnp.log(law.base._rarest)) & (mass.log < np.inf)
+        if law._near_base is not law.base:  # It has kept its digits.
+            return found, jnp.bool_(True)
+        allowed: Any = _TOLERANCE
+        if not law._discrete:  # An error that moves a draw by a few floats is only rounding.
+            allowed += NOISE * steep_end(law.base, *law.support).fall_per_float
+        return found, mass.log_error() - mass.log <= jnp.log(allowed)
+
+    def _ready(self, *inputs: Array) -> tuple[Self, Array]:
+        ready, valid = super()._ready(*inputs)
+        return ready._replace(_checked=True), valid
 
     def _consistent(self) -> Array:
-        law = frozen(self)
-        least = math.log(self.base._rarest) if self.base._rarest else -np.inf
-        return (law.low <= law.high) & (law._log_mass(*law._ends()) > least)
+        if self._checked:
+            return jnp.bool_(True)
+        return (self.low <= self.high) & jnp.logical_and(*self._verdict())
+
+    def _hollow(self, low: Any, high: Any) -> Any:
+        return hollow(self.base, jnp.maximum(low, self.low), jnp.minimum(high, self.high))
+
+    def _for_draws(self) -> Self:
+        return with_nan_gradients(hollow(self.base, self.low, self.high), self)
 
     def _log_prob(self, x: Array) -> Array:
         return self.base._near(self.low, self.high).log_prob(x) - self._log_mass(*self._ends())
@@ -129,17 +162,17 @@ class Truncated(Family):
         return lower - total, upper - total
 
     def _through_base(self, p: Array, q: Array) -> tuple[Array, Array]:
-        """The base's quantile at the matching probability, and whether that is accurate."""
+        """The base's quantile at the matching probability if that is accurate, or a first try."""
         (below_a, above_a), (below_b, above_b) = map(self.base._tails, self._ends())
         mass = jnp.where(above_a < below_b, above_a - above_b, below_b - below_a)
-        wide = mass >= _NARROW * jnp.minimum(above_a, below_b)
+        wide = mass >= NARROW * jnp.minimum(above_a, below_b)
         accurate = wide & (mass * _RAREST_DRAW > jnp.finfo(mass.dtype).tiny)
         x = self.base._invert(below_a + p * mass, above_b + q * mass)
         tails = jnp.minimum(below_a, above_a), jnp.minimum(below_b, above_b)
         x = self._beside_ends(x, (p * mass, q * mass), tails)
         low, high = self.support
-        fallback = jnp.where(jnp.isfinite(high - low), low + p * (high - low), x)
-        return jnp.clip(jnp.where(accurate, x, fallback), low, high), accurate
+        start = jnp.where(jnp.isfinite(high - low), low + p * (high - low), x)
+        return jnp.clip(jnp.where(accurate, x, start), low, high), accurate
 
     def _beside_ends(self, x: Array, masses: tuple[Array, ...], tails: tuple[Array, ...]) -> Array:
         """Measure x from an end where the mass in between is lost in rounding the base's tail.
@@ -151,7 +184,7 @@ class Truncated(Family):
         widths = jnp.exp(-self.base.log_prob(ends))
         for sign, end, width, mass, tail in zip((1, -1), ends, widths, masses, tails, strict=True):
             direct = end + sign * mass * width
-            noise = _NOISE * (floats.spacing(end) + eps * tail * width)
+            noise = NOISE * (floats.spacing(end) + eps * tail * width)
             usable = (mass < eps**_LEVEL_WITHIN * tail) & (jnp.abs(direct - x) < noise)
             x = jnp.where(usable, direct, x)
         return x
@@ -166,24 +199,83 @@ class Truncated(Family):
         x, accurate = law._through_base(p, q)
         solved = loops.if_any(~accurate, lambda: solve_quantile(law, p, q, x))
         ends = floats.interior(*(jnp.asarray(end) for end in law.support))
-        return with_implicit_derivative(self, jnp.clip(jnp.where(accurate, x, solved), *ends))
+        return self._differentiable(jnp.clip(jnp.where(accurate, x, solved), *ends), p, q)
 
     def _quantile(self, p: Array, q: Array) -> Array:
         if self._discrete:
             return search_quantile(self, p, q, *self.support)
-        return solve_quantile(self, p, q, frozen(self)._through_base(*frozen((p, q)))[0])
+        law, pair = frozen((self, (p, q)))
+        return self._differentiable(solve_quantile(law, *pair, law._through_base(*pair)[0]), p, q)
+
+    def _differentiable(self, x: Array, p: Array, q: Array) -> Array:
+        return with_derivative_of(Truncated._following, self, frozen(x), p, q)
+
+    def _following(self, x: Array, p: Array, q: Array) -> Array:
+        """The quantile x, as a function of the parameters.
+
+        The implicit derivative is a ratio of a tail and a density, which lose their digits as the
+        law gets as narrow as a float. By then it is exponential, as a rule.
+        """
+        end, exponential, noise = frozen(self)._steep_end()
+        far = exponential & (end.fall_per_float > _TOLERANCE / NOISE)
+        place = jnp.where(far, jnp.where(end.slope > 0, *self.support[::-1]), x)
+        implicit = with_implicit_derivative(self, place, p)
+        implicit = nan_gradient_if(~far & (noise > _TOLERANCE), implicit)
+        explicit = loops.if_any(far, lambda: SteepEnd.at(self._near_base, place).quantile(p, q))
+        return jnp.where(far, explicit, implicit)
+
+    def _steep_end(self) -> tuple[SteepEnd, Array, Array]:
+        """The denser end, whether the law is an exponential tail from it, and its rounding."""
+        end, log_mass = steep_end(self._near_base, *self.support), self._log_mass(*self._ends())
+        noise = jnp.abs(log_mass) * jnp.finfo(self._real).eps
+        return end, end.holds_all(log_mass, *self.support), noise
+
+    def _moments(self) -> tuple[Array, Array]:
+        if hasattr(self.base, "_moments_between"):
+            return self.base._moments_between(self.low, self.high)
+        return mean_and_variance(self, self._real)
 
     def _mean(self) -> Any:
-        return mean_and_variance(self, self._real)[0]
+        return self._moments()[0]
 
     def _variance(self) -> Any:
-        return mean_and_variance(self, self._real)[1]
+        mean, variance = self._moments()
+        if self._discrete or hasattr(self.base, "_moments_between"):
+            return variance
+        # Quantiles that span only a few floats give a variance that is mostly rounding.
+        coarse = jnp.sqrt(variance) < _FEW_FLOATS * floats.spacing(mean)
+        (end, exponential, _), (low, high) = frozen(self)._steep_end(), self.support
+        level = jnp.abs(end.slope) * (high - low) < _NEARLY_LEVEL
+        place = jnp.where(exponential, jnp.where(end.slope > 0, high, low), frozen(mean))
+        decay = ratio(jnp.ones_like(mean), SteepEnd.at(self._near_base, place).slope)
+        even = jnp.where(level, high - low, 0) ** 2 / 12
+        known = jnp.where(exponential, decay**2, jnp.where(level, even, np.nan))
+        return jnp.where(coarse, known, variance)
 
 
-def _log_integral(base: Any, a: Array, b: Array, needed: Array) -> Array:
-    """The log of the base's density integrated over a short interval, by Gauss-Legendre."""
-    a, b = jnp.where(needed, a, 0), jnp.where(needed, b, 1)
-    rule = np.polynomial.legendre.leggauss(by_precision(a, 4, 8))
-    nodes, weights = (x.astype(a.dtype).reshape((-1,) + (1,) * a.ndim) for x in rule)
-    terms = base.log_prob(a + (b - a) * (0.5 + 0.5 * nodes)) + jnp.log(0.5 * weights)
-    return log_sum_exp(terms) + jnp.log(b - a)
+@compiled
+def _examine(law: Truncated) -> list[Array]:
+    law = widened(law)
+    return jnp.broadcast_arrays(*law._verdict(), ~law.base._valid())
+
+
+def _require_computable(law: Truncated) -> None:
+    with jax.core.eval_context():
+        found, precise, excused = map(np.asarray, _examine(law))
+    failed = ~((found & precise) | excused)
+    if not failed.any():
+        return
+    place = tuple(int(i) for i in np.argwhere(failed)[0])
+    low, high = (np.broadcast_to(end, failed.shape)[place] for end in (law.low, law.high))
+    name = type(law.base).__name__
+    where = f"between low={low} and high={high}" + (f" (at index {place})" if place else "")
+    if not found[place]:
+        raise ValueError(
+            f"This {name} has no mass {where}, or less than its tails can resolve. For a density "
+            "that is positive there, use jaxmc.from_density with that support."
+        )
+    cure = "Enable jax_enable_x64" if law._real != np.float64 else "Use jaxmc.from_density"
+    raise ValueError(
+        f"The mass of this {name} {where} is lost in the rounding of its tails, by more than "
+        f"{_TOLERANCE:g} of itself in {law._real}. {cure}."
+    )
