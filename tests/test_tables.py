@@ -145,6 +145,10 @@ def test_what_numpy_returns(key):
     bins = tuple(np.searchsorted(e, column) - 1 for e, column in zip(edges, x[:99].T, strict=True))
     np.testing.assert_allclose(law.log_prob(x[:99]), np.log(density[bins]), 1e-5)
     assert law.log_prob([0, 0, 1e3]) == -np.inf
+    u = np.random.default_rng(1).random((N, 3), np.float32)
+    mapped = np.asarray(jax.jit(lambda law, u: law._invert(u, 1 - u))(law, u))
+    assert_share(np.histogramdd(mapped, edges)[0], N, counts / 5000)
+    assert_mean(mapped, law.mean)
     assert mc.Histogram(*np.histogramdd(data[:, :1])).sample(key, 3).shape == (3, 1)
 
 
@@ -331,6 +335,27 @@ def test_gaps_inside_combinators(key):
 def test_tables_as_proposals_and_targets(key):
     target, proposal = mc.PiecewiseLinear(KNOTS, HEIGHTS), mc.Histogram(WEIGHTS + 1, EDGES)
     assert_law(mc.rejection_sample(key, target, proposal, 50_000).samples, Lines(KNOTS, HEIGHTS))
+
+
+@pytest.mark.slow
+def test_a_proof_sees_every_knot():
+    knots, heights = SOLAR
+    law, box = mc.PiecewiseLinear(knots, heights), mc.Histogram([3, 1], [280, 1000, 4000])
+    envelope = mc.find_envelope(law, box, prove=True)
+    ratios = heights / 1000.3707 / np.where(knots < 1000, 0.75 / 720, 0.25 / 3000)
+    assert envelope.proven
+    assert ratios.max() * (1 - 1e-6) <= envelope.m < 1.01 * ratios.max()
+
+
+@pytest.mark.slow
+def test_a_score_gradient_in_the_heights(key):
+    def share(heights):
+        law = mc.PiecewiseLinear(KNOTS, heights)
+        return mc.expectation(key, lambda x: x > -1.7, law, 2**18).value
+
+    expected = differences(lambda heights: Lines(KNOTS, heights).share(-1.7, 0), HEIGHTS)[0]
+    slope = jax.jit(jax.grad(share))(1.0 * HEIGHTS)
+    np.testing.assert_allclose(slope[HEIGHTS > 0], expected[HEIGHTS > 0], atol=2e-3)
 
 
 @pytest.mark.slow

@@ -11,9 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc.core import floats
 from jaxmc.core.compiled import lenient
 from jaxmc.core.gradients import frozen, rounded_to
-from jaxmc.core.stream import take_from
+from jaxmc.core.kernels import apart
+from jaxmc.core.stream import Stream, take_from
 
 _HEADROOM = 27  # Binary digits kept free at both ends of the floats, for sums and products.
 
@@ -24,6 +26,11 @@ def pick(table: Array, index: Array) -> Array:
     if batch:
         index = index + lax.iota(jnp.int32, math.prod(batch)).reshape(batch) * table.shape[-1]
     return take_from(flat, index)
+
+
+def ends_apart(stream: Stream, knots: Array, i: Array) -> tuple[Array, Array]:
+    """The ends of cell i, read in kernels of their own so that the rest of a draw is vectorised."""
+    return apart(stream, lambda: (pick(knots, i), pick(knots, i + 1)))
 
 
 def search(table: Array, x: Array, side: str) -> Array:
@@ -40,6 +47,20 @@ def search(table: Array, x: Array, side: str) -> Array:
 def cell_of(knots: Array, x: Array) -> Array:
     """The i with knots[i] <= x < knots[i + 1], or the nearest cell."""
     return jnp.clip(search(knots, x, "right") - 1, 0, knots.shape[-1] - 2)
+
+
+def invert_row(masses: Array, rank: int, row: Array, u: Array) -> tuple[Array, Array]:
+    """The cell, and the fraction of it, at a share u of one row of a grid with `rank` axes."""
+    size, last = masses.shape[-1], masses.ndim - 1
+    sums = lax.cummax(
+        jnp.where(masses > 0, lax.cumsum(masses, last), 0), last
+    )  # Level where empty.
+    sums = sums.reshape(*masses.shape[:-rank], math.prod(masses.shape[-rank:]))
+    first, end = row * size, row * size + (size - 1)
+    goal = jnp.maximum(u * pick(sums, end), jnp.finfo(u.dtype).tiny)
+    cell = floats.first_true(lambda i: pick(sums, i) >= goal, first, end)
+    before = jnp.where(cell > first, pick(sums, cell - 1), 0)
+    return cell - first, ratio(goal - before, pick(sums, cell) - before)
 
 
 def exponent(x: Array) -> Array:

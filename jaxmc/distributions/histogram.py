@@ -1,20 +1,19 @@
 """A density that is constant in each bin of a grid, in any number of dimensions."""
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmc.core import arguments, variates
 from jaxmc.core.arguments import Shape
 from jaxmc.core.compiled import is_traced
 from jaxmc.core.gradients import frozen, nan_gradient_if, rounded_to
-from jaxmc.core.kernels import look_up
+from jaxmc.core.kernels import apart
 from jaxmc.core.stream import Stream
 from jaxmc.distributions import cells, flow, table_checks
 from jaxmc.distributions.alias_draws import alias_index
@@ -132,28 +131,48 @@ class Histogram(Segmented):
     def _sample(self, stream: Stream) -> Array:
         for_bin, *for_axes = stream.split(1 + len(self._bins))
         index = alias_index(for_bin, *self._alias, pick)
-        return look_up(
-            lambda: [variates.signed_tail(part, self._real) for part in for_axes],
-            functools.partial(self._point_in, index),
-            stream,
-        )
+        bins = self._unravel(index)
+        sides = [cells.ends_apart(stream, *pair) for pair in zip(self._axes, bins, strict=True)]
 
-    def _point_in(self, index: Array, *offsets: Array) -> Array:
+        def place() -> Array:
+            offsets = [variates.signed_tail(part, self._real) for part in for_axes]
+            return self._point_in(index, sides, offsets)
+
+        return apart(stream, place)  # If fused with writing a chunk, it has one thread.
+
+    def _unravel(self, index: Array) -> list[Array]:
+        bins: list[Array] = []
+        for size in self._bins[:0:-1]:
+            bins, index = [lax.rem(index, np.int32(size)), *bins], lax.div(index, np.int32(size))
+        return [index, *bins]
+
+    def _point_in(self, index: Array, sides: list[Any], offsets: list[Array]) -> Array:
         """The point of a bin at these signed fractions of its sides."""
-        moves = flow.displacements(self._grid(self._live("masses")), len(self._bins))[0]
-        rest, coordinates = index, []
-        for k in reversed(range(len(self._bins))):
-            axis, offset = jnp.asarray(self._axes[k]), offsets[k]
-            rest, i = divmod(rest, self._bins[k]) if k else (rest, rest)
-            at_low, at_high = (pick(self._flat(move), index) for move in moves[k])
-            near, far = (
-                jnp.where(offset < 0, *pair) for pair in [(at_high, at_low), (at_low, at_high)]
+        moves, point = flow.displacements(self._grid(self._live("masses")), len(self._bins))[0], []
+        for axis, faces, side, offset in zip(self._axes, moves, sides, offsets, strict=True):
+            at_low, at_high = (pick(self._flat(move), index) for move in faces)
+            moved = jnp.where(offset < 0, at_high, at_low) + offset * (at_high - at_low)
+            low, high = side
+            x = cells.point_at(
+                rounded_to(offset, moved), low, high, cells.length_scale(jnp.asarray(axis))
             )
-            offset = rounded_to(offset, near + jnp.abs(offset) * (far - near))
-            low, high = pick(axis, i), pick(axis, i + 1)
-            x = cells.point_at(offset, low, high, cells.length_scale(axis))
-            coordinates.append(rounded_to(inside(*frozen((x, low, high))), x))
-        return jnp.stack(coordinates[::-1], -1) if self.event_shape else coordinates[0]
+            point.append(rounded_to(inside(*frozen((x, low, high))), x))
+        return jnp.stack(point, -1) if self.event_shape else point[0]
+
+    def _invert(self, p: Array, q: Array) -> Array:
+        """For vectors no quantile, but a map from uniforms, which is what stratified draws need."""
+        if not self.event_shape:
+            return super()._invert(p, q)
+        (law, valid), rank = self._ready(p), len(self._bins)
+        grid, index = self._grid(law._stored.masses), jnp.zeros(p.shape[:-1], jnp.int32)
+        sides, offsets = [], []
+        for k, axis in enumerate(law._axes):
+            rows = grid.sum(tuple(range(k + 1 - rank, 0)))
+            i, offset = cells.invert_row(rows, k + 1, index, frozen(p[..., k]))
+            index = index * self._bins[k] + i
+            sides.append((pick(axis, i), pick(axis, i + 1)))
+            offsets.append(offset)
+        return self._unless_invalid(valid, law._for_draws()._point_in(index, sides, offsets))
 
     def _log_prob(self, x: Array) -> Array:
         index: Any = 0

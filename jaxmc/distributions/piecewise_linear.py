@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxmc.core import arguments, variates
 from jaxmc.core.compiled import is_traced
 from jaxmc.core.gradients import frozen, nan_gradient_if, rounded_to
-from jaxmc.core.kernels import look_up
+from jaxmc.core.kernels import apart
 from jaxmc.core.stream import Stream
 from jaxmc.distributions import cells, flow, table_checks
 from jaxmc.distributions.alias_draws import alias_index
@@ -20,6 +20,9 @@ from jaxmc.distributions.parameters import with_rank
 from jaxmc.distributions.segments import Contents, Segmented, inside
 from jaxmc.distributions.weights import WEIGHTS
 from jaxmc.special.series import log_or_minus_inf
+
+_STEEPEST_FALL = 1 / 16  # Down to this share of its left height, a line has lost only four bits.
+_SHORTEST = 1e-13  # Some versions of `jnp.interp` treat gaps below 1.4e-14 as zero.
 
 
 class PiecewiseLinear(Segmented):
@@ -127,16 +130,18 @@ class PiecewiseLinear(Segmented):
     def _sample(self, stream: Stream) -> Array:
         for_triangle, for_place = stream.split()
         triangle = alias_index(for_triangle, *self._alias, pick)
+        i, knots = triangle >> 1, frozen(self._knots)
+        low, high = cells.ends_apart(stream, knots, i)
 
-        def read(tail: Array) -> Array:
+        def place() -> Array:
             # The square root of a uniform is the distance from the tip of a triangle.
-            i, root = triangle >> 1, jnp.sqrt(jnp.where(tail < 0, 1 + tail, tail))
-            offset = jnp.where(tail < 0, tail / (1 + root), root)
-            offset, cell = jnp.where(triangle & 1, offset, -offset), frozen(self._cell(i))
-            x = inside(cells.point_at(offset, *cell), *cell[:2])
+            tail = variates.signed_tail(for_place, self._real)
+            root = jnp.sqrt(jnp.where(tail < 0, 1 + tail, tail))
+            offset = jnp.where(triangle & 1, 1, -1) * jnp.where(tail < 0, tail / (1 + root), root)
+            x = inside(cells.point_at(offset, low, high, cells.length_scale(knots)), low, high)
             return rounded_to(x, self._following(i, offset))
 
-        return look_up(lambda: (variates.signed_tail(for_place, self._real),), read, stream)
+        return apart(stream, place)  # If fused with writing a chunk, it has one thread.
 
     def _following(self, i: Array, offset: Array) -> Array:
         """The point at this signed fraction of segment i, as the quantile of its probability."""
@@ -154,7 +159,17 @@ class PiecewiseLinear(Segmented):
 
     def _log_prob(self, x: Array) -> Array:
         i, levels = cells.cell_of(self._knots, x), self._live("levels")
-        low, high, _ = cell = self._cell(i)
+        low, high, scale = cell = self._cell(i)
         before, after = cells.fraction(low, x, *cell), cells.fraction(x, high, *cell)
         level = pick(levels, i) * after + pick(levels, i + 1) * before
+        # Interval bounds follow `jnp.interp` across a knot. But it cancels on the way down to a
+        # zero, and takes a very short segment for a step.
+        knots, heights = frozen((self._knots, self._stored.levels))
+        interp = (
+            jnp.interp if knots.ndim == 1 else jnp.vectorize(jnp.interp, signature="(),(n),(n)->()")
+        )
+        knots = knots * scale[..., None]
+        line = interp(frozen(x) * scale, knots, heights)
+        sound = (line >= _STEEPEST_FALL * pick(heights, i)) & (pick(jnp.diff(knots), i) > _SHORTEST)
+        level = rounded_to(jnp.where(sound, line, frozen(level)), level)
         return log_or_minus_inf(level) - self._live("log_scale")
