@@ -125,6 +125,23 @@ def test_an_array_that_changes_in_place(kind, how):
         gc.enable()
 
 
+def test_a_function_that_turns_on_x64_for_itself():
+    def fn(x):
+        with jax.enable_x64(True):
+            big = np.full(2, 1e10)
+            return jnp.sum(((x.astype(np.float64) + 1e10) - big) * 0.5).astype(np.float32)
+
+    assert at(staged(fn), 1.5) == 1.5
+
+
+def test_a_simulator_that_calls_the_library(key):
+    def mean(shape):
+        simulator = lambda key, size: mc.Gamma(shape, 1.0).sample(key, size)
+        return mc.expectation(key, lambda x: x, simulator, 200).value
+
+    assert jax.jit(jax.grad(mean)).lower(2.0).out_info.shape == ()
+
+
 def test_settings_of_any_kind_are_read_anew(key, monkeypatch):
     config = types.ModuleType("config")
 

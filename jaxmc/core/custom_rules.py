@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.extend import core
 
-from jaxmc.core.listing import Listing, Run, whole
+from jaxmc.core.listing import Listing, Run, as_arrays, whole
 
 _CLOSED_OVER = (
     "A jax.custom_vjp function closes over a value that is being differentiated, for which its "
@@ -40,7 +40,7 @@ class Custom:
         outer = replace(run, constants={}, enclosing=(*run.enclosing, self))
 
         def call(listing: Listing, constants: Any, *args: Any) -> list[Any]:
-            return [*map(jnp.asarray, listing.apply(replace(outer, constants=constants), *args))]
+            return as_arrays(listing.apply(replace(outer, constants=constants), *args))
 
         constants = run.constants if run.enclosing else {i: run.constants[i] for i in self.slots}
         return (self._with_vjp if self.reverse else self._with_jvp)(call)(constants, args)

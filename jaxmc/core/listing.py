@@ -100,6 +100,11 @@ class Bind:
         return result if self.primitive.multiple_results else [result]
 
 
+def as_arrays(values: Any) -> list[jax.Array]:
+    """JAX arrays. Unlike `jnp.asarray`, this keeps 64 bits that a local `enable_x64` has given."""
+    return [value if isinstance(value, jax.Array) else lax.stage(value) for value in values]
+
+
 def whole(eqn: core.JaxprEqn, key: Hashable) -> Bind:
     """An equation that is not opened."""
     return Bind(eqn.primitive, key, eqn.params, eqn.ctx)

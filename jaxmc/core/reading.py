@@ -18,6 +18,7 @@ from jaxmc.core.custom_rules import Custom, Recursion, derivatives
 from jaxmc.core.fingerprint import (
     JAX_FOLDER,
     RULES,
+    digest,
     fingerprint,
     has_fixed_rule,
     settings,
@@ -86,7 +87,7 @@ def run_on_copies(fn: Callable[[], Any]) -> Any:
 
     reader = Reader()
     listing = reader.read(trace(traced_part)[0])
-    results = map(jnp.asarray, listing.apply(ls.Run(dict(enumerate(reader.constants)))))
+    results = iter(ls.as_arrays(listing.apply(ls.Run(dict(enumerate(reader.constants))))))
     structure, rest = returned
     return structure.unflatten(next(results) if leaf is None else leaf for leaf in rest)
 
@@ -110,7 +111,10 @@ class Reader:
         """The listing of a jaxpr. `users` tells whether it is the user's code."""
         jaxpr = getattr(closed, "jaxpr", closed)
         consts = zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True)
-        names: dict[Any, ls.Operand] = {var: self._array(value) for var, value in consts}
+        names: dict[Any, ls.Operand] = {
+            var: self._wide(value) if _is_wide(value) else self._array(value)
+            for var, value in consts
+        }
         names.update((var, i) for i, var in enumerate(jaxpr.invars))
         steps, count = [], len(jaxpr.invars)
 
@@ -130,7 +134,15 @@ class Reader:
         self._used.append(self._places[id(value)][0])
         return ls.Slot(self._used[-1])
 
+    @staticmethod
+    def _wide(value: Any) -> ls.Fixed:
+        """A value that only keeps its 64 bits as the object that JAX made of it."""
+        key = (jax.typeof(value), digest(value))
+        return ls.Fixed(key, value.copy() if isinstance(value, np.ndarray) else value)
+
     def _literal(self, atom: Any, users: bool) -> ls.Operand:
+        if _is_wide(atom.val):
+            return self._wide(atom.val)
         value = np.array(atom.val, atom.aval.dtype)
         if value.ndim:
             return self._array(value)
@@ -219,6 +231,14 @@ class _Hashed:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Hashed) and self._key == other._key
+
+
+def _is_wide(value: Any) -> bool:
+    """Whether a constant on the host has 64 bits by a local `enable_x64`."""
+    if isinstance(value, jax.Array):
+        return False
+    dtype = jax.typeof(value).dtype
+    return bool(dtype != jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True))
 
 
 def _is_plain(closed: Any) -> bool:

@@ -23,7 +23,7 @@ from jaxmc.core import loops
 from jaxmc.core.compiled import is_traced, lenient
 from jaxmc.core.gradients import is_perturbed
 from jaxmc.core.linear import fork, known_by_transpose, scale, start_marks
-from jaxmc.core.listing import Bind, Run
+from jaxmc.core.listing import Bind, Run, as_arrays
 from jaxmc.core.reading import Reader, trace
 
 _SMALL_PRODUCT = 1024  # The most terms of a matrix product that are worth writing out.
@@ -65,7 +65,7 @@ class Sloped:
 
     def _run(self, *inputs: Array) -> list[Array]:
         outputs = jax.core.eval_jaxpr(self._closed.jaxpr, self._closed.consts, *inputs)
-        return [jnp.asarray(output) for output in outputs]
+        return as_arrays(outputs)
 
     @lenient
     def _sloped_rule(self, inputs: Any, tangents: Any) -> tuple[list[Array], list[Any]]:
@@ -164,7 +164,7 @@ def _rewritten(closed: Any, overrides: dict[str, Any]) -> Callable[..., list[Arr
     run = Run(
         dict(enumerate(reader.constants)), overrides, taken=True if "mul" in overrides else None
     )
-    return lambda *args: [jnp.asarray(x) for x in listing.apply(run, *args)]
+    return lambda *args: as_arrays(listing.apply(run, *args))
 
 
 def _in_reverse(marks: bool) -> dict[str, Any]:
@@ -172,10 +172,10 @@ def _in_reverse(marks: bool) -> dict[str, Any]:
     times = functools.partial(scale, marks=marks)
 
     def negate(bind: Bind, x: Array) -> Array:
-        return times(x, lax.full_like(x, -1, shape=())) if _is_inexact(x) else bind(x)
+        return times(x, lax.full_like(x, -1, shape=())) if _is_ordinary(x) else bind(x)
 
     def subtract(bind: Bind, a: Array, b: Array) -> Array:
-        return lax.add(a, negate(bind, b)) if _is_inexact(a) else bind(a, b)
+        return lax.add(a, negate(bind, b)) if _is_ordinary(a) else bind(a, b)
 
     return {
         "mul": _scaled(marks=marks),
@@ -188,14 +188,14 @@ def _in_reverse(marks: bool) -> dict[str, Any]:
 
 def _scaled(**options: bool) -> Callable[..., Array]:
     def operation(bind: Bind, a: Array, b: Array) -> Array:
-        plain = not _is_inexact(a) or bind.params.get("out_dtype") is not None
+        plain = not _is_ordinary(a) or bind.params.get("out_dtype") is not None
         return bind(a, b) if plain else scale(a, b, **options)
 
     return operation
 
 
 def _integer_power(bind: Bind, x: Array) -> Array:
-    if bind.params["y"] >= 0 or not _is_inexact(x):
+    if bind.params["y"] >= 0 or not _is_ordinary(x):
         return bind(x)
     return scale(jnp.ones_like(x), x, divide=True) ** -bind.params["y"]
 
@@ -205,7 +205,7 @@ def _matrix_product(times: Callable[..., Array], bind: Bind, a: Array, b: Array)
     summed, batch = bind.params["dimension_numbers"]
     result = jax.eval_shape(bind, a, b)
     terms = result.size * math.prod(a.shape[axis] for axis in summed[0])
-    if not (0 < terms <= _SMALL_PRODUCT and _is_inexact(a) and a.dtype == b.dtype == result.dtype):
+    if not (0 < terms <= _SMALL_PRODUCT and _is_ordinary(a) and a.dtype == b.dtype == result.dtype):
         return bind(a, b)
 
     def arranged(x: Array, side: int) -> Array:
@@ -233,6 +233,12 @@ def _custom_linear(bind: Bind, *args: Array) -> list[Any]:
     real = filter(_is_inexact, results)
     found = iter(known_by_transpose(transposed, args[:count], args[count:], real))
     return [next(found) if _is_inexact(x) else np.zeros(x.shape, x.dtype) for x in results]
+
+
+def _is_ordinary(x: Any) -> bool:
+    """Whether this is inexact, and not wider than `jax.numpy` now allows."""
+    dtype = jax.typeof(x).dtype
+    return _is_inexact(jax.typeof(x)) and dtype == jax.dtypes.canonicalize_dtype(dtype)
 
 
 def _is_inexact(x: Any) -> bool:
