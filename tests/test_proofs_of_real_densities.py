@@ -102,7 +102,7 @@ def test_a_slope_that_underflows():
 
 SCALED = {
     "normal": (lambda z: jnp.log(jnp.exp(-(z**2) / 2) / 3), LINE, stats.norm()),
-    "gamma": (lambda z: 1.5 * jnp.log(z) - z, (0, np.inf), stats.gamma(2.5)),
+    "exponential": (lambda z: -z, (0, np.inf), stats.expon()),
     "student": (lambda z: -3 * jnp.log1p(z**2 / 5), LINE, stats.t(5)),
 }
 

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc.bounds import interval as iv
 from jaxmc.bounds.interval import Interval
 from jaxmc.core import floats
 
@@ -31,8 +32,8 @@ def cut(box: Interval, steepness: Array, scale: Array) -> tuple[Array, Array, Ar
     `scale` is a typical size for each coordinate. It matters only for a side that spans zero.
     """
     low, high = box
-    nearest = jnp.minimum(jnp.abs(low), jnp.abs(high))
-    unit = jnp.where((low > 0) | (high < 0), nearest, scale)
+    nearest = iv.magnitude(box).low
+    unit = jnp.where(nearest > 0, nearest, scale)
     first, last = (jnp.sign(x) * jax.nn.softplus(jnp.log(jnp.abs(x)) - jnp.log(unit)) for x in box)
     t = 0.5 * (first + last)
     in_logs = jnp.sign(t) * (jnp.exp(jnp.abs(t) + jnp.log(unit)) - unit)
@@ -40,12 +41,11 @@ def cut(box: Interval, steepness: Array, scale: Array) -> tuple[Array, Array, Ar
     point = jnp.where((point > low) & (point < high), point, floats.middle(low, high))
     divisible = (point > low) & (point < high)
 
-    # Cut where the function can change most. If that is unknown, cut the relatively longest side.
+    # Cut where the function can change most, and among equals the relatively longest side.
     length = jax.nn.softplus(log_widths(box) - jnp.log(nearest + scale))
-    known = jnp.all(jnp.isfinite(steepness), axis=-1, keepdims=True) & jnp.any(
-        steepness > 0, axis=-1, keepdims=True
-    )
-    axis = jnp.argmax(jnp.where(divisible, jnp.where(known, steepness, length), -np.inf), axis=-1)
+    steepness = jnp.where(divisible, jnp.where(jnp.isnan(steepness), np.inf, steepness), -1)
+    steepest = steepness == jnp.max(steepness, axis=-1, keepdims=True)
+    axis = jnp.argmax(jnp.where(steepest, length, -np.inf), axis=-1)
     return axis, jnp.take_along_axis(point, axis[:, None], axis=-1)[:, 0], jnp.any(divisible, -1)
 
 

@@ -15,6 +15,9 @@ from jaxmc.rejection.subdivision import Cells
 _LOST_BEYOND_REACH = 1e-7  # The most mass that may seem to lie beyond the boxes,
 _LOST_TO_OVERFLOW = 1e-5  # or beyond where the formula overflows,
 _LOST_AT_POLE = 1e-3  # or between a pole at an end and the nearest float.
+# In the smallest units the least float is a thousandth of the scale. A density there that is not
+# this many times its mean is no pole, and this much mass may be left to rounding.
+_POLE_HEIGHT, _LOST_TO_ROUNDING = 100.0, 5e-3
 _SUSPECTS, _HALVINGS = 8, 20
 
 
@@ -30,12 +33,16 @@ def beyond_edges(target: Target, domain: Interval, cells: Cells, log_total: Arra
     # Beyond an infinite side, allow as much again as the middle of the box shows.
     beyond = cells.middle + cells.log_volume - log_total - np.log(_LOST_BEYOND_REACH)
     # Between a finite end and the first float, mass matters only if the density is steep there.
-    # At zero the sliver is as narrow as floats get, so any mass in it shows a pole.
+    # At zero the sliver is as narrow as floats get, so it always counts.
     at_zero = margins < np.log(2 * jnp.finfo(low.dtype).tiny)
     counts = (cells.upper - cells.lower > 0.1)[:, None] | at_zero
-    shares = jnp.where(counts, margins - boxes.log_widths(Interval(low, high)), -np.inf)
-    sliver = cells.upper + cells.log_volume - log_total + jnp.max(shares, axis=-1)
-    lost = jnp.where(jnp.any(margins == np.inf, axis=-1), beyond, sliver - np.log(_LOST_AT_POLE))
+    masses = (cells.upper + cells.log_volume - log_total)[:, None]
+    heights = masses - boxes.log_widths(Interval(low, high))
+    extent = jnp.max(jnp.maximum(-low, high), 0, where=masses > np.log(1e-5), initial=0)
+    flat = at_zero & (heights + jnp.log(extent) < np.log(_POLE_HEIGHT))
+    allowed = jnp.log(jnp.where(flat, _LOST_TO_ROUNDING, _LOST_AT_POLE)).astype(low.dtype)
+    sliver = jnp.max(jnp.where(counts, heights + margins - allowed, -np.inf), axis=-1)
+    lost = jnp.where(jnp.any(margins == np.inf, axis=-1), beyond, sliver)
     return jnp.where(jnp.isnan(lost), -np.inf, lost)
 
 

@@ -80,13 +80,14 @@ def _subdivider(target: Target, slots: int) -> Callable[[Interval], Cells]:
     cuts, tiny = max(slots // _ROUNDS_TO_FILL, 1), jnp.finfo(target.real).tiny
     bound_all = flat_bounder(target.function, target.low)
 
-    def scale_of(cells: Cells) -> Array:
-        """The size of x where the mass is. Until that is known, every size is as likely."""
+    def scale_of(cells: Cells, parents: Interval, steepness: Array) -> Array:
+        """The size of x where the mass is. Until that is known, a steep side suggests less."""
         volume = cells.log_volume
         sure = jnp.argmax(cells.lower + volume)
         located = (cells.lower + volume)[sure] > jnp.max(cells.upper + volume) - _LOCATED
         sizes = jnp.maximum(-cells.parts.low[sure], cells.parts.high[sure])
-        return jnp.where(located, jnp.maximum(sizes, tiny), tiny)
+        guesses = jnp.maximum(-parents.low, parents.high) / jnp.maximum(steepness, 1)
+        return jnp.fmax(jnp.where(located, sizes, guesses), tiny)
 
     def log_waste(cells: Cells) -> Array:
         slack = jnp.log(-jnp.expm1(jnp.minimum(cells.lower - cells.upper, -1e-6)))
@@ -99,7 +100,8 @@ def _subdivider(target: Target, slots: int) -> Callable[[Interval], Cells]:
         relative = jnp.where(waste == worst, 0, waste - worst).astype(jnp.float32)
         relative, chosen = lax.top_k(relative, cuts)
         parents = Interval(parts.low[chosen], parts.high[chosen])
-        axis, point, divisible = boxes.cut(parents, cells.steepness[chosen], scale_of(cells))
+        steepness = cells.steepness[chosen]
+        axis, point, divisible = boxes.cut(parents, steepness, scale_of(cells, parents, steepness))
         wanted = divisible & (relative > -_WORTH_CUTTING)
         fresh = cells.used + jnp.cumsum(wanted, dtype=jnp.int32) - 1
         fresh = jnp.where(wanted, fresh, slots)  # Writes past the end are dropped.
