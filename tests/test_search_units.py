@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxmc as mc
-from tests.laws import assert_law
+from tests.laws import SIGMAS, assert_law
 from tests.problems import gamma_log_m, quick
 
 NORMAL_FROM_CAUCHY = 0.5 * math.log(2 * math.pi / math.e)
@@ -186,6 +186,7 @@ def test_the_random_walk(dtype, key):
 
     s = np.tile(mixed(dtype), (2, 1))
     samples, rate = sweep(run, s, np.repeat(np.array([0, 1], dtype), len(s) // 2))
-    np.testing.assert_allclose(rate, 0.3, atol=0.1)
+    # The last 300 steps of warm-up set the rate with a standard error of 0.03.
+    np.testing.assert_allclose(rate, 0.3, atol=SIGMAS * 0.03)
     for z in samples:  # With 1,000 effective draws, that is five standard errors.
         np.testing.assert_allclose(z.T @ z / len(z), correlation, atol=0.22)

@@ -12,6 +12,7 @@ from jaxmc.core.stream import Stream
 from jaxmc.montecarlo.sounding import Sounding
 
 _DENSE_UP_TO = 64  # In more dimensions only the variances are learnt.
+_BOLD_STEPS = 16  # After about this many steps of a window, the size begins to settle.
 _PRIOR_MOVES = 5  # For each dimension: the weight of the diagonal in the covariance.
 # Each window of warm-up estimates the covariance afresh. After the last, only the size adapts.
 _WINDOW_ENDS = (0.1, 0.15, 0.2, 0.3, 0.45, 0.8)  # The first window finds the units.
@@ -61,7 +62,7 @@ class Walk(NamedTuple):
         mean = self.mean + before / count
         after = z - mean
         learnt = self._replace(
-            log_size=self.log_size + (chance - optimum) * (1 + count / 20) ** -0.7,
+            log_size=self.log_size + (chance - optimum) / (1 + count / _BOLD_STEPS),
             steps=count,
             moves=self.moves + chance,
             mean=mean,
