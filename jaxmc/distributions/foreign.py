@@ -181,7 +181,7 @@ class Foreign(Family):
         inside = (beside > law.support[0]) & (beside < law.support[1])
         tails = jnp.where(inside & (tails == -np.inf), np.nan, tails)  # Its density overflowed.
         arrived = (tails.min(0) < goal + _NEAR_ENOUGH) & (tails.max(0) > goal - _NEAR_ENOUGH)
-        return jnp.where(arrived | jnp.isinf(at), x, np.nan)
+        return jnp.where(arrived, x, np.nan)
 
     def _moment(self, name: str) -> Any:
         value = getattr(self.other, name)

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
 
+from jaxmc.core.walk import CALLS, scan_layout
+
 # A parameter's position, or the place in the program at which a random number is made.
 Label = int | tuple[int, ...]
 
@@ -89,16 +91,12 @@ def _through(eqn: Any, inputs: list[_Flow], place: tuple[int, ...]) -> list[_Flo
         branches = [_follow(body, inputs[1:], (*place, i)) for i, body in enumerate(bodies)]
         return [_join([inputs[0], *cases]) for cases in zip(*branches, strict=True)]
     if name == "scan":
-        # Only what is carried has the same rank inside as outside.
-        pairs = zip(eqn.outvars, bodies[0].outvars, strict=True)
-        carried = sum(outer.aval.ndim == inner.aval.ndim for outer, inner in pairs)
-        pairs = zip(eqn.invars, bodies[0].invars, strict=True)
-        start = sum(outer.aval.ndim == inner.aval.ndim for outer, inner in pairs) - carried
+        start, carried = scan_layout(eqn)
         return _settle(bodies[0], inputs, slice(start, start + carried), place)
     if name in _OWN_RULE:  # Its author answers for the derivative, as in TFP's gamma sampler.
         results = _follow(bodies[0], inputs, place)
         return [_join([flow, _Flow(result.smooth)]) for result in results]
-    if len(bodies) == 1 and name.startswith(("jit", "pjit", "closed_call", "remat", "checkpoint")):
+    if name in CALLS and len(bodies) == 1:
         return _follow(bodies[0], inputs, place)
     if name in _RANDOM and _KEY in flow.labels and not _is_random(flow.smooth):
         flow = flow._replace(smooth=flow.smooth | {place})

@@ -35,7 +35,8 @@ def log_tails(law: Distribution, x: Array, lower: Array, upper: Array) -> tuple[
     slack = _OWN_ERROR * eps + jnp.exp(log_grain)
     agrees = small & ~(jnp.abs(jnp.exp(log_total) - own) > slack) & (log_total > -np.inf)
     precise = own > math.sqrt(eps)
-    fallback = jnp.where(agrees & ~precise, np.nan, log_or_minus_inf(own))
+    log_own = log_or_minus_inf(jnp.where(own > 2 * eps, own, 0))  # Any less may be all rounding.
+    fallback = jnp.where(agrees & ~precise, np.nan, log_own)
     smaller = jnp.where(agrees & settled, log_total, fallback)
     larger = log1m_exp(smaller)
     return jnp.where(right, larger, smaller), jnp.where(right, smaller, larger)

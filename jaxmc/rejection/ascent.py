@@ -73,8 +73,7 @@ def trade(score: Score, start: Array, needed: Array) -> Array:
         x, _, idle, steps = state
         return needed & (idle < jnp.sum(x > 0)) & (steps < _MOST_TRADES * size)
 
-    zero = jnp.int32(0)
-    return loops.while_loop(going, give, (start, zero, zero, zero))[0]
+    return loops.while_loop(going, give, (start, *jnp.zeros(3, jnp.int32)))[0]
 
 
 class _Climb(NamedTuple):
