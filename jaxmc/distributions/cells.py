@@ -121,7 +121,7 @@ def _ratio_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 def fraction(start: Array, end: Array, low: Array, high: Array, scale: Array) -> Array:
     """(end - start) / (high - low), for two points of a cell."""
     share = ratio(end * scale - start * scale, high * scale - low * scale)
-    return jnp.where(share < 0, 0, jnp.where(share > 1, 1, share))  # `clip` halves slopes at ties.
+    return rounded_to(jnp.clip(share, 0, 1), share)  # The clip keeps interval bounds finite.
 
 
 def point_at(offset: Array, low: Array, high: Array, scale: Array) -> Array:

@@ -88,8 +88,9 @@ def _examine(law: Any, count: int) -> tuple[Flaws, Array, Array, Array]:
         folded = _folded(law, x, y)
     elif not law.base._discrete:
         stretched = _stretched(law, x)
-    flags = (jnp.broadcast_to(flag, law.batch_shape) for flag in (wrong.any(0), folded, stretched))
-    return Flaws(*(flag.astype(real) for flag in flags), _spread(y.astype(real))), wrong, x, back
+    flags = [jnp.broadcast_to(flag, law.batch_shape) for flag in (wrong.any(0), folded, stretched)]
+    flaws = Flaws(*(flag.astype(real) for flag in flags))
+    return flaws._replace(spread=_spread(y.astype(real))), wrong, x, back
 
 
 def _points(law: Any, count: int) -> Array:

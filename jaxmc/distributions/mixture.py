@@ -127,7 +127,7 @@ class Mixture(Family):
 
     @property
     def _rarest(self) -> Any:  # type: ignore[override]
-        floors = [part._rarest for part in self.components]
+        floors: list[Any] = [part._rarest for part in self.components]
         known = all(isinstance(floor, float) for floor in floors)
         return max(floors) if known else functools.reduce(jnp.maximum, floors)
 

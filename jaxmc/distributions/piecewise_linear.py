@@ -21,7 +21,7 @@ from jaxmc.distributions.segments import Contents, Segmented, inside
 from jaxmc.distributions.weights import WEIGHTS
 from jaxmc.special.series import log_or_minus_inf
 
-_STEEPEST_FALL = 1 / 16  # Down to this share of its left height, a line has lost only four bits.
+_INTERP_ROUNDINGS = 8  # What `jnp.interp` may be off by, in roundings of the greater height.
 _SHORTEST = 1e-13  # Some versions of `jnp.interp` treat gaps below 1.4e-14 as zero.
 
 
@@ -158,18 +158,22 @@ class PiecewiseLinear(Segmented):
         return self._point_with(i, frozen(before) - first, frozen(after) + last)
 
     def _log_prob(self, x: Array) -> Array:
-        i, levels = cells.cell_of(self._knots, x), self._live("levels")
-        low, high, scale = cell = self._cell(i)
-        before, after = cells.fraction(low, x, *cell), cells.fraction(x, high, *cell)
-        level = pick(levels, i) * after + pick(levels, i + 1) * before
-        # Interval bounds follow `jnp.interp` across a knot. But it cancels on the way down to a
-        # zero, and takes a very short segment for a step.
-        knots, heights = frozen((self._knots, self._stored.levels))
-        interp = (
-            jnp.interp if knots.ndim == 1 else jnp.vectorize(jnp.interp, signature="(),(n),(n)->()")
-        )
-        knots = knots * scale[..., None]
-        line = interp(frozen(x) * scale, knots, heights)
-        sound = (line >= _STEEPEST_FALL * pick(heights, i)) & (pick(jnp.diff(knots), i) > _SHORTEST)
-        level = rounded_to(jnp.where(sound, line, frozen(level)), level)
-        return log_or_minus_inf(level) - self._live("log_scale")
+        knots, levels = jnp.broadcast_arrays(self._knots, self._live("levels"))
+        of_one = _level_at
+        if knots.ndim > 1:
+            of_one = jnp.vectorize(_level_at, signature="(),(n),(n)->()")
+        return log_or_minus_inf(of_one(x, knots, levels)) - self._live("log_scale")
+
+
+def _level_at(x: Array, knots: Array, levels: Array) -> Array:
+    """`jnp.interp`, but accurate also on the way down to a zero, and on a very short segment."""
+    scale, eps = cells.length_scale(knots), jnp.finfo(levels.dtype).eps
+    slack = _INTERP_ROUNDINGS * eps * jnp.maximum(levels[:-1], levels[1:])
+    slack = frozen(jnp.where(jnp.diff(knots * scale) > _SHORTEST, slack, np.inf))
+    rows = jnp.stack([knots[:-1], knots[1:], levels[:-1], levels[1:], slack], -1)
+    low, high, first, last, slack = jnp.moveaxis(rows[cells.cell_of(knots, x)], -1, 0)
+    level = first * cells.fraction(x, high, low, high, scale)
+    level += last * cells.fraction(low, x, low, high, scale)
+    # The clip changes no value. Interval bounds follow `jnp.interp` across a knot, and not `level`.
+    line, slack = jnp.interp(*frozen((x * scale, knots * scale, levels))), frozen(slack)
+    return rounded_to(jnp.clip(frozen(level), line - slack, line + slack), level)

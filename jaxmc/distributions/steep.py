@@ -60,7 +60,7 @@ def steep_end(law: Any, low: Array, high: Array) -> SteepEnd:
     ends = jnp.where(finite, ends, 0)
     both = SteepEnd.at(law, ends)
     first = both.log_density[0] >= both.log_density[1]
-    place, log_density, slope = (jnp.where(first, *pair) for pair in both)
+    place, log_density, slope = (jnp.where(first, pair[0], pair[1]) for pair in both)
     return SteepEnd(place, log_density, jnp.where(finite, slope, 0))
 
 
