@@ -307,7 +307,10 @@ def softly(x):
 
 KEPT = {
     "a kink": (lambda t: (softly, PLANE(t)), 0.5),
-    "a jump that no draw crosses": (lambda t: (lambda x: x[0] + (x[1] > 0), PLANE(t)), 1),
+    "a jump that no draw crosses": (
+        lambda t: (lambda x: x @ x + (x[1] > 0), mc.Normal(jnp.zeros(2), t)),
+        2,
+    ),
     "a simulated kink": (lambda t: (softly, normals(lambda z: z + t)), 0.5),
     "a simulated fixed jump": (lambda t: (lambda x: x, normals(lambda z: t * (z > 0))), 0.5),
     "simulated gamma draws": (

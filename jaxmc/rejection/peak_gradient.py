@@ -81,7 +81,8 @@ def _rule(skeleton: Skeleton, primals: Any, tangents: Any) -> tuple[Array, Array
         pairs = zip(still, data, tangents[0], strict=True)
         live = [new if is_perturbed(tangent) else old for old, new, tangent in pairs]
         fn = Moving(Partial(flat_ratio, still), Partial(flat_ratio, live))
-        gain, lost = _at_a_step(fn, peak.ravel(), scale.ravel(), reach.ravel())
+        free = jnp.where(at_low | at_high, 0, scale)  # An end is already allowed for.
+        gain, lost = _at_a_step(fn, peak.ravel(), free.ravel(), reach.ravel())
         unknown.append(lost & ~jnp.all(at_low | at_high))
         return jnp.sum(weights * at_peak(data)) + jnp.where(jnp.all(at_low | at_high), 0, gain)
 
