@@ -173,5 +173,6 @@ def _uncovered(problem: Problem, unit: Array) -> list[Array]:
     low, high = problem.target.low, problem.target.high
     first, last = (jnp.asarray(end, low.dtype) for end in problem.proposal.support)
     unit = jnp.where(jnp.isfinite(high - low), high - low, unit)
-    sides = (first - low, high - last)
-    return [jnp.where(jnp.isfinite(side), side / unit, -np.inf) for side in sides]
+    sides = jnp.stack(jnp.broadcast_arrays(first - low, high - last))
+    # The barrier keeps XLA from dividing by unit * temperature, which may underflow.
+    return list(jax.lax.optimization_barrier(jnp.where(jnp.isfinite(sides), sides / unit, -np.inf)))
