@@ -12,9 +12,7 @@ from jax.extend import core
 
 from jaxmc.core.staging import Staged
 from jaxmc.core.steps import DRAW, NUDGE, PARAMETER, POINT, SMOOTHLY, SURROGATES, spread, step_mark
-from jaxmc.core.walk import CALLS, called, scan_layout, union
-
-__all__ = ["CALLS"]
+from jaxmc.core.walk import called, scan_layout, union
 
 # Further marks, for what a value has passed through.
 STEP = 64  # A step of the point.
