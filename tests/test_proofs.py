@@ -88,6 +88,7 @@ def test_mass_that_the_search_never_sees():
 @pytest.mark.slow
 def test_a_short_budget_leaves_a_valid_bound_and_reports_the_gap(monkeypatch):
     monkeypatch.setattr(proof, "_ROUNDS", 8)
+    monkeypatch.setattr(proof, "_PATIENCE", 1)
     envelope = mc.find_envelope(
         lambda x: x * jnp.sin(30 * x) - x * x + x**2, mc.Uniform(0, 9), prove=True
     )

@@ -41,11 +41,12 @@ def cut(box: Interval, steepness: Array, scale: Array) -> tuple[Array, Array, Ar
     point = jnp.where((point > low) & (point < high), point, floats.middle(low, high))
     divisible = (point > low) & (point < high)
 
-    # Cut where the function can change most, and among equals the relatively longest side.
+    # Cut where the function can change most. If that is unknown, cut the relatively longest side.
     length = jax.nn.softplus(log_widths(box) - jnp.log(nearest + scale))
-    steepness = jnp.where(divisible, jnp.where(jnp.isnan(steepness), np.inf, steepness), -1)
-    steepest = steepness == jnp.max(steepness, axis=-1, keepdims=True)
-    axis = jnp.argmax(jnp.where(steepest, length, -np.inf), axis=-1)
+    known = jnp.all(jnp.isfinite(steepness), axis=-1, keepdims=True) & jnp.any(
+        steepness > 0, axis=-1, keepdims=True
+    )
+    axis = jnp.argmax(jnp.where(divisible, jnp.where(known, steepness, length), -np.inf), axis=-1)
     return axis, jnp.take_along_axis(point, axis[:, None], axis=-1)[:, 0], jnp.any(divisible, -1)
 
 

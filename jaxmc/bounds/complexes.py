@@ -60,19 +60,16 @@ def _apply(name: str, a: Enclosure) -> Enclosure:
 
 
 def _of_parts(real: Enclosure, imag: Enclosure) -> Complex:
-    ends = zip(iv.magnitude(real.range), iv.magnitude(imag.range), strict=True)
-    size = iv.outward(*(jnp.hypot(*end) for end in ends), ULPS)
+    x, y = iv.magnitude(real.range), iv.magnitude(imag.range)
+    size = iv.outward(jnp.hypot(x.low, y.low), jnp.hypot(x.high, y.high), ULPS)
     slopes = [
         iv.multiply(iv.clip(iv.divide(part.range, size), -1, 1), part.slope)
         for part in (real, imag)
         if part.slope
     ]
     slope = functools.reduce(iv.add, slopes) if slopes else None
-    size, real, imag = (
-        ops.shaped(a.range, a.slope, a.nan, size.low.shape)
-        for a in (Enclosure(size, slope, real.nan | imag.nan), real, imag)
-    )
-    return Complex(real, imag, size)
+    parts = real, imag, Enclosure(size, slope, real.nan | imag.nan)
+    return Complex(*(ops.shaped(a.range, a.slope, a.nan, size.low.shape) for a in parts))
 
 
 def _rounded(real: Enclosure, imag: Enclosure, size: Enclosure, *inputs: Complex) -> Complex:
@@ -119,7 +116,8 @@ def _integer_power(a: Complex, y: int) -> Complex:
 
 
 def _polar(size: Enclosure, angle: Enclosure, a: Complex) -> Complex:
-    return _rounded(*(ops.multiply(size, _apply(f, angle)) for f in ("cos", "sin")), size, a)
+    real, imag = (ops.multiply(size, _apply(name, angle)) for name in ("cos", "sin"))
+    return _rounded(real, imag, size, a)
 
 
 def _exp(a: Complex) -> Complex:
@@ -192,7 +190,8 @@ def enclose_complex(eqn: core.JaxprEqn, inputs: list[Any]) -> Any:
     if name in _RULES:
         return _RULES[name](*map(lift, inputs))
     if name == "dot_general":
-        return _of_parts(*_product(*map(lift, inputs), functools.partial(rules.dot, **params)))
+        a, b = map(lift, inputs)
+        return _of_parts(*_product(a, b, functools.partial(rules.dot, **params)))
     if name not in (*_LINEAR, *rules.REARRANGEMENTS, "select_n"):
         raise rules.UnsupportedOperationError(f"{name} on complex numbers")
     inputs = [lift(value) if is_complex(value) else value for value in inputs]

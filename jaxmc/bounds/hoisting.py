@@ -35,7 +35,9 @@ def hoisted(fn: Callable[[Any], Result], example: Any, tables: Any) -> Callable[
         values = {**fixed, **dict(zip(jaxpr.invars, jax.tree.leaves(argument), strict=True))}
         for eqn in later:
             _evaluate(eqn, values)
-        return jax.tree.structure(output).unflatten(_read(v, values) for v in jaxpr.outvars)
+        return jax.tree.unflatten(
+            jax.tree.structure(output), [_read(v, values) for v in jaxpr.outvars]
+        )
 
     return run
 

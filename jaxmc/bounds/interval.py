@@ -203,7 +203,7 @@ def total(a: Interval, axes: Sequence[int]) -> Interval:
     # In whatever order, each addition errs by at most half a rounding of the sum of magnitudes.
     ulps = 0.5 * (count + 3)
     gains, losses = (
-        outward(*(jnp.sum(part(end, 0), axis=0) for end in a), ulps)
+        outward(jnp.sum(part(a.low, 0), axis=0), jnp.sum(part(a.high, 0), axis=0), ulps)
         for part in (jnp.maximum, jnp.minimum)
     )
     # Terms of both signs can also cancel to less than the least float, and be flushed.

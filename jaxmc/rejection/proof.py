@@ -1,6 +1,6 @@
 """A proven M: branch and bound over boxes, or for a discrete proposal a look at every point."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jaxmc.core.gradients import frozen
 from jaxmc.core.staging import stage
 from jaxmc.core.status import Report, Status, first_failure
 from jaxmc.core.target import Target
+from jaxmc.core.walk import called
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.problem import Problem, log_ratio, rounding
 from jaxmc.rejection.search import Search, margin
@@ -28,7 +29,9 @@ _CUTS = {1: 32, 2: 128, 3: 512}  # and how many are cut in each round.
 _ROUNDS = 1000
 # On a line, a crowded pool turns to its most cut boxes, which settle without adding many more.
 # So any number of equal peaks fit, and only time limits them.
-_RESERVE, _PATIENCE = 1536, 32
+_RESERVE = 1536
+_PATIENCE = 32  # On a line there are this many times the rounds,
+_CHEAP = 64  # or fewer for a formula that makes arrays longer than this.
 _POINTS_PER_ROUND, _MOST_POINTS = 4096, 2**26
 
 
@@ -105,7 +108,8 @@ def _branch_and_bound(
     slots, cuts = _BOXES[size], _CUTS[size]
     scale = jnp.where(scale > 0, scale, jnp.finfo(real).tiny).ravel()
     bound_all = flat_bounder(ratio, domain.low)
-    budget = budget * _PATIENCE if size == 1 else budget
+    if size == 1:
+        budget *= max(_PATIENCE * _CHEAP // max(_longest_array(ratio.program.jaxpr), _CHEAP), 1)
 
     def refine(pool: _Pool) -> _Pool:
         urgency, reference = pool.upper, pool.best
@@ -166,6 +170,14 @@ def _branch_and_bound(
     pool = loops.while_loop(unsettled, refine, start)
     worst = pool.box.low[jnp.argmax(pool.upper)].reshape(shape)
     return jnp.maximum(pool.settled, jnp.max(pool.upper)), pool.best, pool.argmax, worst
+
+
+def _longest_array(closed: Any) -> int:
+    """The size of the largest value that a jaxpr computes, as a measure of its cost."""
+    eqns = getattr(closed, "jaxpr", closed).eqns
+    sizes = [var.aval.size for eqn in eqns for var in eqn.outvars]
+    bodies = (body for body in map(called, eqns) if body is not None)
+    return max([1, *sizes, *map(_longest_array, bodies)])
 
 
 def _highest(values: Array, reference: Array, count: int) -> Array:
