@@ -82,6 +82,18 @@ def test_under_jit_the_message_gives_the_size_to_ask_for():
         mc.build_envelope(comb, (0, 1), boxes=0)
 
 
+def test_a_table_inside_shard_map():
+    def build(rate):
+        table = lambda x: jnp.interp(x, GRID, 1 + GRID) * jnp.asarray(STEPS)[x.astype(int)]
+        return mc.build_envelope(lambda x: jnp.log(table(x)) - rate[0] * x, (0, 1)).log_m[None]
+
+    mesh = jax.make_mesh((2,), ("d",), axis_types=(jax.sharding.AxisType.Auto,))
+    rows, rates = jax.sharding.PartitionSpec("d"), np.array([1, 2], np.float32)
+    log_m = jax.jit(jax.shard_map(build, mesh=mesh, in_specs=rows, out_specs=rows))(rates)
+    integrals = (1 - 2 * np.exp(-rates)) / rates + (1 - np.exp(-rates)) / rates**2
+    np.testing.assert_allclose(log_m, np.log(integrals), atol=5e-3)
+
+
 def test_logaddexp_under_vmap():
     places, floors = np.array([[99, 1.2345], [99, 99]], np.float32), np.array([0, 9], np.float32)
     log_f = lambda x: jax.vmap(jnp.logaddexp)(3 - 1e9 * (places - x) ** 2, floors).sum()

@@ -6,6 +6,8 @@ from typing import Any, TypeVar
 import jax
 from jax.extend import core
 
+from jaxmc.bounds.operations import bind
+
 Result = TypeVar("Result")
 
 _LARGE = 1024  # Entries. Less than this is cheaper to make again than to pass into a loop.
@@ -48,6 +50,6 @@ def _read(atom: Any, values: dict[Any, Any]) -> Any:
 
 def _evaluate(eqn: core.JaxprEqn, values: dict[Any, Any]) -> None:
     inputs = [_read(atom, values) for atom in eqn.invars]
-    outputs = eqn.primitive.bind(*inputs, **eqn.primitive.get_bind_params(eqn.params))
+    outputs = bind(eqn, *inputs)
     outputs = outputs if eqn.primitive.multiple_results else [outputs]
     values.update(zip(eqn.outvars, outputs, strict=True))

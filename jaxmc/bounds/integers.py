@@ -95,7 +95,7 @@ _BITWISE = ("and", "or", "xor", "not", "shift_left", "shift_right_logical", "pop
 def enclose_integers(eqn: core.JaxprEqn, inputs: list[Enclosure]) -> Enclosure | None:
     """An operation from integers to integers, or None if it has no rule here."""
     name, parts = eqn.primitive.name, [a.range for a in inputs]
-    fn, dtype = functools.partial(eqn.primitive.bind, **eqn.params), parts[0].low.dtype
+    fn, dtype = functools.partial(ops.bind, eqn), parts[0].low.dtype
     if name in _RISING or name in _SUMS:
         value = Interval(*(fn(*ends) for ends in zip(*parts, strict=True)))
         if name in _RISING:

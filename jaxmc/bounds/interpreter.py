@@ -37,7 +37,7 @@ def run(closed: Any, inputs: list[Any], origins: Origins) -> list[Any]:
     for eqn in _live_equations(jaxpr):
         arguments = [read(atom) for atom in eqn.invars]
         if not any(map(_varies, arguments)):
-            outputs = eqn.primitive.bind(*arguments, **eqn.primitive.get_bind_params(eqn.params))
+            outputs = ops.bind(eqn, *arguments)
         else:
             outputs = idioms.enclose_shifted_sum(eqn, made_by, read)
             outputs = outputs or _enclose(eqn, arguments, origins)

@@ -206,7 +206,8 @@ def total(a: Interval, axes: Sequence[int]) -> Interval:
         outward(jnp.sum(part(a.low, 0), axis=0), jnp.sum(part(a.high, 0), axis=0), ulps)
         for part in (jnp.maximum, jnp.minimum)
     )
-    # Terms of both signs can also cancel to less than the least float, and be flushed.
-    flushed = jnp.where((gains.high > 0) & (losses.low < 0), count * jnp.finfo(a.low.dtype).tiny, 0)
+    # Terms of both signs can cancel and be flushed, which each time uses up two of them.
+    mixed = (gains.high > 0) & (losses.low < 0)
+    flushed = jnp.where(mixed, count // 2 * jnp.finfo(a.low.dtype).tiny, 0)
     low, high = add(gains, losses)
     return Interval(low - flushed, high + flushed)

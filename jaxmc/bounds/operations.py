@@ -13,6 +13,7 @@ from jaxmc.bounds import functions
 from jaxmc.bounds import interval as iv
 from jaxmc.bounds.functions import Function
 from jaxmc.bounds.interval import Interval
+from jaxmc.core import loops
 
 
 class Enclosure(NamedTuple):
@@ -36,6 +37,12 @@ def lift(value: Any) -> Enclosure:
         return value
     value = jnp.asarray(value)
     return Enclosure(iv.exactly(value), None, jnp.isnan(value))
+
+
+def bind(eqn: Any, *inputs: Any, **changes: Any) -> Any:
+    """Run an equation on other arrays, which inside `shard_map` must all vary alike."""
+    inputs = loops.vary_over(inputs, loops.varying_axes(inputs))
+    return eqn.primitive.bind(*inputs, **eqn.primitive.get_bind_params({**eqn.params, **changes}))
 
 
 def slope_of(a: Enclosure) -> Interval:

@@ -254,7 +254,7 @@ def enclose_primitive(eqn: core.JaxprEqn, inputs: list[Any]) -> Any:
 
         def move(*arrays: Any) -> Any:
             moved = dict(zip(data, arrays, strict=True))
-            return eqn.primitive.bind(*(moved.get(i, x) for i, x in enumerate(inputs)), **params)
+            return ops.bind(eqn, *(moved.get(i, x) for i, x in enumerate(inputs)))
 
         return ops.rearrange(move, *(ops.lift(inputs[i]) for i in data))
     integral = jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.integer)  # type: ignore[attr-defined]

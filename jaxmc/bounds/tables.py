@@ -80,7 +80,7 @@ def dynamic_slice(eqn: core.JaxprEqn, table: Any, *starts: Any) -> Enclosure:
     """A slice, some of whose starts vary."""
 
     def locate(array: Array, end: int) -> Array:
-        return eqn.primitive.bind(array, *(ops.lift(i).range[end] for i in starts), **eqn.params)
+        return ops.bind(eqn, array, *(ops.lift(i).range[end] for i in starts))
 
     axes = [axis for axis, start in enumerate(starts) if isinstance(start, Enclosure)]
     return _read(ops.lift(table), locate, axes)
@@ -92,8 +92,7 @@ def gather(eqn: core.JaxprEqn, table: Any, indices: Any) -> Enclosure:
 
     def take(array: Array, at: Array, mode: Any = lax.GatherScatterMode.CLIP) -> Array:
         promises = {"unique_indices": False, "indices_are_sorted": False}
-        settings = {**eqn.params, **promises, "mode": mode, "fill_value": False}
-        return eqn.primitive.bind(array, at, **settings)
+        return ops.bind(eqn, array, at, mode=mode, fill_value=False, **promises)
 
     if isinstance(indices, Enclosure):
         axes = eqn.params["dimension_numbers"].start_index_map

@@ -102,7 +102,7 @@ class Origins:
             )
             return functools.reduce(jnp.fmax, cases)
         if name in rules.MOVES and not eqn.primitive.multiple_results:
-            return eqn.primitive.bind(*map(of, range(len(inputs))), **eqn.params)
+            return ops.bind(eqn, *map(of, range(len(inputs))))
         return None
 
 
