@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc.core import loops
+from jaxmc.core.linear import scale
 
 _LIFT = 2.0**60  # Raises a number so far that its last bit is a normal float.
 
@@ -61,7 +62,7 @@ def spacing(x: Array) -> Array:
 def relative_change(start: Array, end: Array) -> Array:
     """(end - start) / start, also where that difference would underflow."""
     lift = _lift(start)
-    return (end * lift - start * lift) / (start * lift)
+    return scale(*jnp.broadcast_arrays(end * lift - start * lift, start * lift), divide=True)
 
 
 def changed_by(start: Array, relative: Array) -> Array:

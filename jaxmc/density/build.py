@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.bounds.enclose import can_enclose
 from jaxmc.core import floats, loops
 from jaxmc.core.gradients import frozen
 from jaxmc.core.target import Target
+from jaxmc.density.hidden import encloser_of
 from jaxmc.density.limits import find_probes, with_limits
 from jaxmc.density.mesh import Whole, audit
 from jaxmc.density.panels import Panels, fit_inverse, rays_of, sample
@@ -32,14 +32,14 @@ def build_table(
 ) -> tuple[Table, Verdict]:
     """A table and how good it is, with no derivative. Unless `strict`, slight noise is excused."""
     target, points, tolerance = frozen((target, points, tolerance))
-    bounded = can_enclose(target.function)
+    encloser = encloser_of(target)
 
     @jax.jit
     def attempt(found: Array) -> tuple[Rays, Array, Refined]:
         rays = bare_rays(target, jnp.append(points, found))
         probes = find_probes(target, rays)
         rays = with_limits(target, rays, probes)
-        return rays, probes, refine(target, rays, tolerance, slots, bounded)
+        return rays, probes, refine(target, rays, tolerance, slots, encloser)
 
     def next_attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
         """Where panels as narrow as floats allow still fail, start again with an anchor there."""
@@ -78,7 +78,7 @@ def build_table(
         has_gap=jnp.any(parted & (mesh.panels.far - mesh.panels.near > 1e-6 * whole.width)),
     )
     refined = refined._replace(mesh=mesh)
-    return table, judge(target, rays, refined, sampled, tolerance, strict, bounded)
+    return table, judge(target, rays, refined, sampled, tolerance, strict, encloser is not None)
 
 
 def _order_of_x(rays: Rays, panels: Panels) -> Array:

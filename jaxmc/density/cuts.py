@@ -9,6 +9,8 @@ from jaxmc.core.target import Target, with_slope
 from jaxmc.density.panels import Panels
 from jaxmc.density.rays import Rays
 
+_Bracket = tuple[Array, Array, Array, Array]
+
 _SHARP = 1e-3  # A break keeps this share of a bracket's roughness down to neighbouring floats.
 
 
@@ -28,7 +30,7 @@ def at_a_break(target: Target, rays: Rays, panels: Panels, noise: Array, wanted:
     first, last = jnp.min(ends, axis=0), jnp.max(ends, axis=0)
     whole = last - first
 
-    def narrow(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def narrow(state: _Bracket) -> _Bracket:
         low, high, roughest, _ = state
         x = jnp.stack([low, floats.middle(low, high), high])
         log_f, slope = with_slope(target.unconfined, x, whole)
@@ -41,7 +43,7 @@ def at_a_break(target: Target, rays: Rays, panels: Panels, noise: Array, wanted:
         rough = jnp.where(share > 0, step + share * kink, -1)
         left = rough[0] > rough[1]
         roughest = jnp.maximum(roughest, jnp.max(rough, axis=0))
-        sharpness = jnp.where(left, *(step + kink))
+        sharpness = jnp.where(left, step[0] + kink[0], step[1] + kink[1])
         return jnp.where(left, low, x[1]), jnp.where(left, x[1], high), roughest, sharpness
 
     _, x, roughest, sharpness = loops.while_loop(

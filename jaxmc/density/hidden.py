@@ -1,15 +1,21 @@
 """Signs of mass between the nodes of a panel. Each function gives the log of how much."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.bounds.enclose import enclose
+from jaxmc.bounds.enclose import can_enclose, enclose
+from jaxmc.bounds.hoisting import hoisted
 from jaxmc.bounds.interval import Interval
+from jaxmc.bounds.operations import Enclosure
 from jaxmc.core import floats
 from jaxmc.core.target import Target
 from jaxmc.density.panels import Sampled, rule_for
+
+Encloser = Callable[[tuple[Interval, Array]], Enclosure]
 
 _CUSP = 12.0  # A peak with heavy shoulders can be far higher than its tangents suggest.
 _FRINGE = 16  # Floats beside a node. Outward rounding would see a step on a panel's edge in them.
@@ -34,7 +40,15 @@ def by_slopes(sampled: Sampled, span: Array) -> Array:
     return jnp.max(jnp.where(masses < np.inf, masses, -np.inf), axis=0)
 
 
-def by_bounds(target: Target, sampled: Sampled) -> Array:
+def encloser_of(target: Target) -> Encloser | None:
+    """Bounds on log f over (a cell, along a direction), if the formula can be bounded."""
+    fn, zero = target.function, jnp.zeros((), target.real)
+    if not can_enclose(fn):
+        return None
+    return hoisted(lambda part: enclose(fn, *part), (Interval(zero, zero + 1), zero), fn.captured)
+
+
+def by_bounds(encloser: Encloser, sampled: Sampled) -> Array:
     """The most that a peak, a dip or a step between two nodes could hold, by interval arithmetic.
 
     It cannot leave the range of the values. And to stray from the curve that the nodes show, it
@@ -44,9 +58,8 @@ def by_bounds(target: Target, sampled: Sampled) -> Array:
     low, high = jnp.minimum(x[:-1], x[1:]), jnp.maximum(x[:-1], x[1:])
     low, high = low + _FRINGE * floats.spacing(low), high - _FRINGE * floats.spacing(high)
     width = jnp.diff(x, axis=0)
-    over_cells = jax.vmap(jax.vmap(lambda cell, way: enclose(target.function, cell, way)))
-    found = over_cells(Interval(low, jnp.maximum(low, high)), width)
-    lower, upper = (end.astype(target.real) for end in found.range)
+    found = jax.vmap(jax.vmap(encloser))((Interval(low, jnp.maximum(low, high)), width))
+    lower, upper = (end.astype(x.dtype) for end in found.range)
     lower = jnp.where(found.nan, -np.inf, lower)
     by_range = upper + jnp.log(-jnp.expm1(jnp.minimum(lower - upper, 0)))
 
@@ -54,7 +67,7 @@ def by_bounds(target: Target, sampled: Sampled) -> Array:
     ends = [
         sampled.power[part] * (width / sampled.offset[part]) for part in (np.s_[:-1], np.s_[1:])
     ]
-    stray = jnp.maximum(most - jnp.maximum(*ends), jnp.minimum(*ends) - least).astype(target.real)
+    stray = jnp.maximum(most - jnp.maximum(*ends), jnp.minimum(*ends) - least).astype(x.dtype)
     # Slopes of +-s make a tent of height s / 2, whose mean is below s / 4 * exp(s / 2).
     seen, stray = jnp.maximum(log_f[:-1], log_f[1:]), jnp.maximum(stray, 0)
     by_slope = jnp.where(

@@ -237,7 +237,7 @@ def tabulate_to_fit(
 
 @compiled
 def _tabulate(
-    target: Target, points: Array, tolerance: Array, panels: int, strict: Array
+    target: Target, points: Array, tolerance: Array, panels: int, strict: Any
 ) -> tuple[Tabulated, Report]:
     table, verdict = build_table(target, points, tolerance, panels, strict)
     return Tabulated(target, points, table, verdict), verdict.report

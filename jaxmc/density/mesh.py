@@ -13,6 +13,7 @@ from jaxmc.core.rounding import Noise
 from jaxmc.core.stream import take_from
 from jaxmc.core.target import Target
 from jaxmc.density import hidden
+from jaxmc.density.hidden import Encloser
 from jaxmc.density.panels import (
     CLEAR_OF_THE_ANCHOR,
     UNUSED,
@@ -139,8 +140,8 @@ def first_mesh(rays: Rays, slots: int) -> Mesh:
     )
 
 
-def examine(target: Target, rays: Rays, panels: Panels, bounded: bool) -> Mesh:
-    """Evaluate some panels. If `bounded`, also by interval arithmetic."""
+def examine(target: Target, rays: Rays, panels: Panels, encloser: Encloser | None) -> Mesh:
+    """Evaluate some panels. Given an `encloser`, also by interval arithmetic."""
     sampled = sample(target, rays, panels)
     grain = jnp.finfo(target.real).eps * (jnp.abs(sampled.x[-1]) / panels.near)  # In span.
     # Next to an anchor the power law between floats is known, so halving still helps there.
@@ -156,7 +157,9 @@ def examine(target: Target, rays: Rays, panels: Panels, bounded: bool) -> Mesh:
         integral_error=integral_error(sampled.density),
         inverse_error=jnp.where(panels.span > 0, inverse_error, 0),
         hidden=jnp.where(stuck, -np.inf, missed),
-        suspected=hidden.by_bounds(target, sampled) if bounded else jnp.full_like(missed, -np.inf),
+        suspected=hidden.by_bounds(encloser, sampled)
+        if encloser
+        else jnp.full_like(missed, -np.inf),
         noise=_mean_noise(target, sampled),
         stuck=stuck,
         fresh=jnp.zeros_like(stuck),

@@ -123,7 +123,9 @@ def _evaluate(target: Target, rays: Rays, panels: Panels, along: Array) -> _Node
     relative = floats.relative_change(distance, panels.near) + panels.near / distance * growth
     far_off = (jnp.log(panels.near) - jnp.log(distance)) + along
     miss = jnp.where(jnp.abs(relative) < 0.5, jnp.log1p(relative), far_off)
-    power = jnp.where(inside | outside, jnp.where(inside, *rays.exponents) - 1, power)
+    power = jnp.where(
+        inside | outside, jnp.where(inside, rays.exponents[0], rays.exponents[1]) - 1, power
+    )
     carried = jnp.where(inside | outside, power * miss, jnp.clip(power * miss, -4, 4))
     if piecewise:  # Between its knots a table is linear, and not exponential.
         carried = jnp.where(clear, jnp.log1p(jnp.maximum(carried, -0.98)), carried)
@@ -152,7 +154,8 @@ def sample(target: Target, rays: Rays, panels: Panels, safe: Array | None = None
     peak = frozen(jnp.where(empty, 0, jnp.max(level, axis=0)))
     heights = jnp.where(empty, 1, jnp.exp(level - peak))
     area = apply(rule.to_integrals[-1], heights)
-    decay = jnp.abs(jnp.where(panels.near < frozen(rays).limits[1], *rays.exponents))
+    inner, outer = rays.exponents
+    decay = jnp.abs(jnp.where(panels.near < frozen(rays).limits[1], inner, outer))
     width = jnp.where(span > 0, span, 1 / jnp.maximum(decay, INTEGRABLE))
     rest = peak + jnp.log(width * area * rays.stretch())
     flawed = jnp.isnan(raw) | (raw == np.inf)

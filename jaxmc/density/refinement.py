@@ -16,6 +16,7 @@ from jaxmc.core import loops
 from jaxmc.core.borders import has_borders
 from jaxmc.core.target import Target
 from jaxmc.density import cuts
+from jaxmc.density.hidden import Encloser
 from jaxmc.density.mesh import NOISE_IN_ERROR, Mesh, Whole, audit, examine, first_mesh
 from jaxmc.density.panels import Panels, rays_of
 from jaxmc.density.rays import Rays
@@ -54,8 +55,10 @@ class _State(NamedTuple):
     cut_short: Array
 
 
-def refine(target: Target, rays: Rays, tolerance: Array, slots: int, bounded: bool) -> Refined:
-    """A mesh that meets the tolerance if `slots` panels can. If `bounded`, seek needles too."""
+def refine(
+    target: Target, rays: Rays, tolerance: Array, slots: int, encloser: Encloser | None
+) -> Refined:
+    """A mesh that meets the tolerance if `slots` panels can. An `encloser` finds needles too."""
     count, broken = max(_LEAST_CUTS, slots // _ROUNDS_TO_FILL), has_borders(target.function)
 
     def priorities(mesh: Mesh, whole: Whole, patient: Array, size: int) -> Array:
@@ -87,7 +90,7 @@ def refine(target: Target, rays: Rays, tolerance: Array, slots: int, bounded: bo
         divides = wanted & (middle > near) & (middle < far)
         middle = jnp.where(divides, middle, far)
         children = Panels(jnp.tile(ray, 2), jnp.append(near, middle), jnp.append(middle, far))
-        known = examine(target, rays, children, bounded)
+        known = examine(target, rays, children, encloser)
         known = known._replace(stuck=known.stuck | jnp.tile(~divides, 2))
 
         # Writes past the end are dropped.
