@@ -62,7 +62,7 @@ for ax, samples, density, span, title in zip(
     panels(1, 2),
     (sunlight, filtered),
     (count, passed),
-    ((280, 2600), (660, 860)),
+    ((280, 2600), (660, 900)),
     ("Sunlight, by PiecewiseLinear", "Behind a filter, by from_density"),
     strict=True,
 ):
@@ -70,5 +70,5 @@ for ax, samples, density, span, title in zip(
     ax.stairs(heights / len(samples) / np.diff(edges), edges, fill=True, label="a million photons")
     ax.plot(grid[::10], 100 * density[::10] / density.sum(), "k", linewidth=0.5, label="exact")
     ax.set(title=title, xlim=span, xlabel="wavelength, nm", ylabel="density")
-    ax.legend()
+    ax.legend(loc="upper right", fontsize="small")
 save("solar")

@@ -283,3 +283,11 @@ def test_a_subclass_without_a_support_is_told_so(key):
 
     with pytest.raises(TypeError, match="Bare has no support"):
         mc.find_envelope(jnp.sin, Bare())
+
+
+def test_a_subclass_may_call_the_sampler_that_it_overrides(key):
+    class Folded(mc.Normal):
+        def sample(self, key, shape=()):
+            return jnp.abs(super().sample(key, shape))
+
+    assert_law(Folded().sample(key, 10_000), stats.halfnorm())

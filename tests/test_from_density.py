@@ -142,7 +142,8 @@ def test_it_can_be_truncated_mixed_and_proposed_from(key):
     both = mc.Mixture([law, mc.Normal(4, 2)], [1, 3])
     assert_law(both.sample(key, 100_000), mixture((0.25, 0, 1), (0.75, 4, 2)))
     assert_law(mc.rejection_sample(key, lambda x: -(x**4), law, 100_000).samples, QUARTIC)
-    assert np.isnan(mc.Truncated(law, 9).sample(key))  # The table does not reach that far.
+    with pytest.raises(ValueError, match="no mass"):  # The table does not reach that far.
+        mc.Truncated(law, 9)
 
 
 @pytest.mark.slow
@@ -205,7 +206,7 @@ FAILURES = {
         lambda x: 2 * jnp.log(jnp.abs(jnp.sinc(x))),
         (-np.inf, np.inf),
         mc.Status.NOT_CONVERGED,
-        "u-error of",
+        "more detail near x = .* than the largest table",
     ),
 }
 

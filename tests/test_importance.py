@@ -142,3 +142,12 @@ def test_a_small_ising_model(key):
     )
     assert abs(weighted.log_normalizer - 12.227050) < SIGMAS * weighted.log_normalizer_error
     assert_near(weighted.expectation(energy), -7.952223)
+
+
+@pytest.mark.slow
+def test_a_table_with_an_empty_bin_must_still_cover_the_target(key):
+    proposal = mc.Histogram([1, 0, 1], [0, 1, 2, 3])
+    with pytest.raises(ValueError, match=r"density is zero at x = 1\."):
+        mc.importance_sample(key, lambda x: -x, proposal, 1000)
+    weighted = mc.importance_sample(key, mc.Histogram([3, 0, 1], [0, 1, 2, 3]), proposal, 1000)
+    assert abs(weighted.log_normalizer) < 5 * weighted.log_normalizer_error

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxmc.core import arguments, variates
 from jaxmc.core.arguments import Shape, Support
-from jaxmc.core.compiled import compiled, is_traced
+from jaxmc.core.compiled import compiled, is_traced, over_batch
 from jaxmc.core.gradients import frozen, nan_gradient_if
 from jaxmc.core.kernels import look_up
 from jaxmc.core.printing import describe
@@ -28,6 +28,7 @@ from jaxmc.density.verdict import Verdict, explain
 from jaxmc.distributions.alias import build_alias_table
 from jaxmc.distributions.alias_draws import alias_address, alias_draw
 from jaxmc.distributions.family import Family
+from jaxmc.distributions.gaps import with_nan_gradients
 from jaxmc.distributions.inverting import with_implicit_derivative
 from jaxmc.distributions.problem import target_alone
 
@@ -107,6 +108,14 @@ class Tabulated(Family):
         return nan_gradient_if(
             self._table.has_gap | ~self._consistent(), with_implicit_derivative(self, x)
         )
+
+    def _hollow(self, low: Any, high: Any) -> Array:
+        return self._table.has_gap
+
+    def _for_draws(self) -> Self:
+        mark = over_batch(with_nan_gradients, self.status)
+        target, points = mark(self._table.has_gap, (self._target, self._points))
+        return self._replace(_target=target, _points=points)
 
     def _log_prob(self, x: Array) -> Array:
         log_f = self._each(

@@ -151,15 +151,16 @@ def examine(target: Target, rays: Rays, panels: Panels, encloser: Encloser | Non
     rounding = jnp.where(clear, grain / panels.span, 0) * jnp.where(stuck, 1, 0.25)  # Of x.
     inverse_error = jnp.maximum(fit_inverse(sampled.density)[1] - rounding, 0)
     missed = hidden.by_slopes(sampled, panels.span)
+    suspected = hidden.by_bounds(encloser, sampled) if encloser else jnp.full_like(missed, -np.inf)
+    # Tangents overshoot wildly where ripples are finer than the nodes, and bounds know better.
+    missed = jnp.minimum(missed, suspected) if encloser else missed
     return Mesh(
         panels=panels,
         log_mass=sampled.top + sampled.rest + jnp.log(panels.near),
         integral_error=integral_error(sampled.density),
         inverse_error=jnp.where(panels.span > 0, inverse_error, 0),
         hidden=jnp.where(stuck, -np.inf, missed),
-        suspected=hidden.by_bounds(encloser, sampled)
-        if encloser
-        else jnp.full_like(missed, -np.inf),
+        suspected=suspected,
         noise=_mean_noise(target, sampled),
         stuck=stuck,
         fresh=jnp.zeros_like(stuck),

@@ -12,6 +12,7 @@ from jaxmc.core.walk import Step, walk
 MOST_PANELS = 2**20
 _MOST_ELEMENTS = 2**25  # Panels times the size of the largest array in the formula, unasked.
 _HEADROOM = 1.5  # The count of the panels that are needed is an estimate.
+_LEAST_GROWTH = 4  # Each size is compiled anew.
 _PANELS_FOR_AN_ENTRY = 4
 
 
@@ -62,7 +63,7 @@ def next_panels(needed: float, panels: int) -> int | None:
     """The size to try after `panels` were too few, or None if no size is likely to help."""
     if not panels <= needed < 2 * MOST_PANELS or panels >= MOST_PANELS:
         return None
-    return min(_power_of_two(_HEADROOM * needed), MOST_PANELS)
+    return min(_power_of_two(max(_HEADROOM * needed, _LEAST_GROWTH * panels)), MOST_PANELS)
 
 
 def _power_of_two(least: float) -> int:

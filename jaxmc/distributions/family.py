@@ -18,6 +18,7 @@ from jaxmc.core import arguments, floats, variates
 from jaxmc.core.arguments import Shape, ShapeLike, Support
 from jaxmc.core.compiled import compiled, is_traced
 from jaxmc.core.gradients import frozen, rounded_to
+from jaxmc.core.outside import is_own
 from jaxmc.core.refusal import forbid_gradient
 from jaxmc.core.sharding import draw_on_mesh
 from jaxmc.core.status import missing
@@ -88,7 +89,7 @@ class Family(Distribution):
         With a `mesh`, the first axis of `shape` is spread over its devices.
         """
         shape = arguments.as_shape(shape, self.batch_shape + self.event_shape)
-        return _sample(self, arguments.as_key(key), shape, mesh)
+        return _sample(self._built_in(), arguments.as_key(key), shape, mesh)
 
     def log_prob(self, x: ArrayLike) -> Array:
         """The log of the density or mass at x; -inf outside the support."""
@@ -110,6 +111,15 @@ class Family(Distribution):
             shown = np.asarray(values)
             arguments.require(~((shown < 0) | (shown > 1)), "u", "in [0, 1]", shown)
         return _quantile(self, values, dtype, upper=False)
+
+    def _built_in(self) -> "Family":
+        """This law without a subclass's own `sample`, which may be what has called this one."""
+        if type(self)._draw is not Distribution._draw:
+            return self
+        own: Any = next(cls for cls in type(self).__mro__ if is_own(cls))
+        law = own.__new__(own)
+        vars(law).update(vars(self))
+        return law
 
     def _upper_quantile(self, q: Array) -> Array:
         return _quantile(self, *self._argument(q, "q"), upper=True)

@@ -17,6 +17,7 @@ from jaxmc.core.stream import Stream
 from jaxmc.distributions.family import Family
 from jaxmc.distributions.location_scale import LocationScale, magnitude, symmetric_tails
 from jaxmc.distributions.parameters import POSITIVE, REAL, Rule
+from jaxmc.distributions.quotient import quotient
 from jaxmc.special.gaussian import log_scaled_sf, normal_quantile, normal_sf
 from jaxmc.special.stirling import HALF_LOG_2PI
 
@@ -67,7 +68,7 @@ class _AnchoredNormal:
     anchor: Array
 
     def _exponent(self, x: Array) -> Array:
-        offset = (x - self.anchor) / self.law.scale
+        offset = quotient(x - self.anchor, self.law.scale)
         return -offset * (0.5 * offset + self.law._standardize(self.anchor))
 
     def log_prob(self, x: Array) -> Array:
@@ -104,10 +105,12 @@ class HalfNormal(Family):
         return 0.0, np.inf
 
     def _log_prob(self, x: Array) -> Array:
-        return -0.5 * (x / self.scale) ** 2 + (math.log(2) - HALF_LOG_2PI - jnp.log(self.scale))
+        return -0.5 * quotient(x, self.scale) ** 2 + (
+            math.log(2) - HALF_LOG_2PI - jnp.log(self.scale)
+        )
 
     def _log_cdf_sf(self, x: Array) -> tuple[Array, Array]:
-        z = x / self.scale
+        z = quotient(x, self.scale)
         return jnp.log(erf(z * math.sqrt(0.5))), _log_outer(z) + math.log(2)
 
     def _quantile(self, p: Array, q: Array) -> Array:

@@ -19,6 +19,7 @@ from jaxmc.distributions.base import Distribution, confined_log_prob, draw, real
 from jaxmc.distributions.family import Family
 from jaxmc.distributions.foreign import Foreign, as_distribution, is_distribution
 from jaxmc.distributions.foreign_checks import claims_undrawn_mass, find_hole, is_doubtful
+from jaxmc.distributions.segments import Segments
 
 _ROUNDINGS = 4  # How many units of rounding a log-density of a given size may be off by.
 _TOO_WIDE = (
@@ -73,6 +74,16 @@ class Problem:
             )
         if not is_doubtful(self.proposal):
             return replace(self, covers=covers) if is_traced(covers) else self
+        return self._probed(covers)
+
+    @lenient
+    def without_holes(self) -> "Problem":
+        """For a method with no M to check: see that a table's empty bins hold none of the target."""
+        parts = jax.tree.leaves(self.proposal, is_leaf=lambda node: isinstance(node, Segments))
+        has_table = any(isinstance(part, Segments) for part in parts)
+        return self._probed(self.covered()) if has_table else self
+
+    def _probed(self, covers: Any) -> "Problem":
         undrawn, hole, x = _probe(frozen(self))
         if not is_traced(hole) and hole:
             raise ValueError(
@@ -126,9 +137,9 @@ class Problem:
 
 
 @compiled
-def _probe(problem: Problem) -> tuple[Array, Array, Array]:
+def _probe(problem: Problem) -> tuple[Any, Array, Array]:
     hole = find_hole(problem.target, problem.proposal, problem.log_proposal)
-    return claims_undrawn_mass(problem.proposal), *hole
+    return is_doubtful(problem.proposal) and claims_undrawn_mass(problem.proposal), *hole
 
 
 def log_ratio(log_f: Array, log_g: Array) -> Array:

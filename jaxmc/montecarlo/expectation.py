@@ -23,6 +23,7 @@ from jaxmc.core.stream import key_type
 from jaxmc.core.target import Target
 from jaxmc.distributions.base import Distribution, real_dtype, widened
 from jaxmc.distributions.foreign import as_distribution, is_distribution
+from jaxmc.distributions.histogram import Histogram
 from jaxmc.distributions.multivariate_normal import MultivariateNormal
 from jaxmc.distributions.problem import as_target, point_shape
 from jaxmc.montecarlo.accumulate import Schedule, add_chunks, finish, open_stream
@@ -166,7 +167,7 @@ def _log_density_of(law: Distribution | None, point: Any, gradient: str) -> Targ
 
 
 def _require_quantile(law: Distribution, method: str) -> None:
-    if method != "iid" and law.event_shape and not isinstance(law, MultivariateNormal):
+    if method != "iid" and law.event_shape and not isinstance(law, MultivariateNormal | Histogram):
         raise ValueError(
             f"method={method!r} draws through the quantile, which a law with "
             f'events of shape {law.event_shape} does not have. Use method="iid".'

@@ -230,6 +230,7 @@ def importance_sample(
     """
     key, problem = arguments.as_key(key), Problem.of(log_density, proposal, support)
     (n,) = arguments.as_shape(arguments.as_count(n, "n"), problem.shape)
+    problem = problem.without_holes()
     weighted, report = _sample(key, problem, n, bool(smooth))
     return enforce(replace(weighted, _throw=bool(throw)), report, explain, throw)
 

@@ -137,7 +137,7 @@ def metropolis_hastings(
     )
     move: Any = None
     if is_distribution(proposal):
-        move = Problem.of(log_density, proposal, support)
+        move = Problem.of(log_density, proposal, support).without_holes()
         target, point = move.target, jax.ShapeDtypeStruct(move.shape, move.proposal.dtype)
         if start.shape != point.shape:
             raise ValueError(
@@ -276,7 +276,10 @@ def _noise(target: Target, states: Array, earlier: Array) -> Level:
 def _explain(status: Status, facts: dict[str, Any]) -> str:
     x, log_f = show(facts["x"]), float(facts["log_f"])
     if status == Status.INVALID_ARGUMENT:
-        return f"The proposal's density or correction is NaN for the move to x = {x}."
+        return (
+            f"The proposal's density or correction is NaN for the move to x = {x}, or the "
+            "proposal does not cover the target."
+        )
     if log_f == -np.inf:
         return f"The log-density is -inf at init = {x}. Start where the density is positive."
     return explain_flaw(facts["x"], log_f)
