@@ -19,7 +19,7 @@ from jaxmc.distributions.base import Distribution, confined_log_prob, draw, real
 from jaxmc.distributions.family import Family
 from jaxmc.distributions.foreign import Foreign, as_distribution, is_distribution
 from jaxmc.distributions.foreign_checks import claims_undrawn_mass, find_hole, is_doubtful
-from jaxmc.distributions.segments import Segments
+from jaxmc.distributions.segments import Segmented
 
 _ROUNDINGS = 4  # How many units of rounding a log-density of a given size may be off by.
 _TOO_WIDE = (
@@ -78,9 +78,9 @@ class Problem:
 
     @lenient
     def without_holes(self) -> "Problem":
-        """For a method with no M to check: see that a table's empty bins hold none of the target."""
-        parts = jax.tree.leaves(self.proposal, is_leaf=lambda node: isinstance(node, Segments))
-        has_table = any(isinstance(part, Segments) for part in parts)
+        """For a method with no M to check: see that no empty bin of a table holds any target."""
+        parts = jax.tree.leaves(self.proposal, is_leaf=lambda node: isinstance(node, Segmented))
+        has_table = any(isinstance(part, Segmented) for part in parts)
         return self._probed(self.covered()) if has_table else self
 
     def _probed(self, covers: Any) -> "Problem":
