@@ -15,8 +15,8 @@ import numpy as np
 import jaxmc
 from benchmarks import peers, races
 from benchmarks.timing import heading, jitted, line, memory, race, seconds
-from jaxmc.core import variates
-from jaxmc.core.stream import Stream
+from jaxmc.streams.stream import Stream
+from jaxmc.variates import standard
 
 N = races.N
 SCALED = (
@@ -67,7 +67,7 @@ def against_peers(only):
 
 def floors(_):
     def one_trial(key):
-        x, u = (variates.uniform(s, jnp.float32) for s in Stream.from_key(key, (N,)).split())
+        x, u = (standard.uniform(s, jnp.float32) for s in Stream.from_key(key, (N,)).split())
         return jnp.where(jnp.log(peers.BOX_HEIGHT * u) < peers.log_beta_3_5(x), x, -1)
 
     heading("Distance from the floor", "Work", "ns each", "Floor", "Floor's ns", "Times the floor")

@@ -8,33 +8,33 @@ import importlib
 from typing import Any
 
 from jaxmc import random
-from jaxmc.core.estimate import Estimate, estimate
-from jaxmc.core.status import SamplingError, Status
+from jaxmc.checks.status import SamplingError, Status
 from jaxmc.density.law import from_density
 from jaxmc.distributions.base import Distribution
-from jaxmc.distributions.beta import Beta, StudentT
-from jaxmc.distributions.categorical import Categorical
-from jaxmc.distributions.closed_form import Exponential, Pareto, Uniform, Weibull
-from jaxmc.distributions.counts import Bernoulli, Binomial, Geometric, Poisson
-from jaxmc.distributions.foreign import as_distribution
-from jaxmc.distributions.gamma import ChiSquared, Gamma, GeneralizedGamma
-from jaxmc.distributions.histogram import Histogram
-from jaxmc.distributions.location_scale import Cauchy, Gumbel, Laplace, Logistic
-from jaxmc.distributions.mixture import Mixture
-from jaxmc.distributions.multivariate import Dirichlet, NormalGamma
-from jaxmc.distributions.multivariate_normal import MultivariateNormal
-from jaxmc.distributions.normal import HalfNormal, LogNormal, Normal
-from jaxmc.distributions.piecewise_linear import PiecewiseLinear
-from jaxmc.distributions.transformed import Transformed
-from jaxmc.distributions.truncated import Truncated
+from jaxmc.distributions.combinators.mixture import Mixture
+from jaxmc.distributions.combinators.transformed import Transformed
+from jaxmc.distributions.combinators.truncated import Truncated
+from jaxmc.distributions.continuous.beta import Beta, StudentT
+from jaxmc.distributions.continuous.closed_form import Exponential, Pareto, Uniform, Weibull
+from jaxmc.distributions.continuous.gamma import ChiSquared, Gamma, GeneralizedGamma
+from jaxmc.distributions.continuous.location_scale import Cauchy, Gumbel, Laplace, Logistic
+from jaxmc.distributions.continuous.normal import HalfNormal, LogNormal, Normal
+from jaxmc.distributions.discrete.categorical import Categorical
+from jaxmc.distributions.discrete.counts import Bernoulli, Binomial, Geometric, Poisson
+from jaxmc.distributions.foreign.adapter import as_distribution
+from jaxmc.distributions.multivariate.from_gammas import Dirichlet, NormalGamma
+from jaxmc.distributions.multivariate.normal import MultivariateNormal
+from jaxmc.distributions.tables.histogram import Histogram
+from jaxmc.distributions.tables.piecewise_linear import PiecewiseLinear
+from jaxmc.envelope.find import Envelope, find_envelope
+from jaxmc.estimates.estimate import Estimate, estimate
 from jaxmc.montecarlo.expectation import expectation
 from jaxmc.montecarlo.importance import Weighted, importance_sample
 from jaxmc.montecarlo.metropolis import Chain, metropolis_hastings
-from jaxmc.rejection.builder import BuiltEnvelope, build_envelope
-from jaxmc.rejection.envelope import Envelope, find_envelope
+from jaxmc.proposals.boxes.build import BuiltEnvelope, build_envelope
+from jaxmc.proposals.tuning.tune import Tuning, tune_proposal
 from jaxmc.rejection.sampler import Draws, rejection_sample
-from jaxmc.rejection.tuning import Tuning, tune_proposal
-from jaxmc.transforms import box_muller, generalized_inverse, inversion
+from jaxmc.variates.transforms import box_muller, generalized_inverse, inversion
 
 __version__ = "0.1.0"
 

@@ -6,16 +6,16 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmc.core import arguments
-from jaxmc.core.arguments import Support
-from jaxmc.core.compiled import lenient
-from jaxmc.core.estimate import Estimate, estimate
-from jaxmc.core.stream import Stream
-from jaxmc.distributions.closed_form import Uniform
-from jaxmc.distributions.foreign import as_distribution
-from jaxmc.distributions.problem import Problem, as_target, log_ratio
+from jaxmc.checks import arguments
+from jaxmc.checks.arguments import Support
+from jaxmc.checks.tracers import lenient
+from jaxmc.distributions.continuous.closed_form import Uniform
+from jaxmc.distributions.foreign.adapter import as_distribution
+from jaxmc.envelope.find import find_envelope
+from jaxmc.estimates.estimate import Estimate, estimate
 from jaxmc.montecarlo.importance import Weighted
-from jaxmc.rejection.envelope import find_envelope
+from jaxmc.problem import Problem, as_target, log_ratio
+from jaxmc.streams.stream import Stream
 
 try:
     from matplotlib import pyplot

@@ -21,24 +21,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc.core import arguments
-from jaxmc.core.compiled import compiled, is_traced, lenient
-from jaxmc.core.gradients import frozen
-from jaxmc.core.sharding import draw_sharded, with_result_sharding
-from jaxmc.core.status import missing
-from jaxmc.core.stream import Stream
-from jaxmc.distributions import beta as _beta
-from jaxmc.distributions import closed_form, counts, location_scale, parameters
-from jaxmc.distributions import gamma as _gamma
-from jaxmc.distributions import normal as _normal
+from jaxmc.checks import arguments
+from jaxmc.checks.status import missing
+from jaxmc.checks.tracers import is_traced, lenient
+from jaxmc.derivatives.rules import frozen
+from jaxmc.distributions import parameters
 from jaxmc.distributions.base import draw_in_chunks
-from jaxmc.distributions.choosing import choose_indices
+from jaxmc.distributions.combinators.truncated import Truncated
+from jaxmc.distributions.continuous import beta as _beta
+from jaxmc.distributions.continuous import closed_form, location_scale
+from jaxmc.distributions.continuous import gamma as _gamma
+from jaxmc.distributions.continuous import normal as _normal
+from jaxmc.distributions.discrete import counts
+from jaxmc.distributions.discrete.choice import choose_indices
 from jaxmc.distributions.family import Family
-from jaxmc.distributions.gamma_variates import standard_gamma
-from jaxmc.distributions.multivariate import Dirichlet
-from jaxmc.distributions.multivariate_normal import MultivariateNormal
-from jaxmc.distributions.truncated import Truncated
+from jaxmc.distributions.multivariate.from_gammas import Dirichlet
+from jaxmc.distributions.multivariate.normal import MultivariateNormal
 from jaxmc.distributions.weights import LOGITS, WEIGHTS, require_some_weight
+from jaxmc.runtime.compiled import compiled
+from jaxmc.streams.sharding import draw_sharded, with_result_sharding
+from jaxmc.streams.stream import Stream
+from jaxmc.variates.gamma import standard_gamma
 
 _REPLACED: list[str] = []
 

@@ -8,8 +8,8 @@ from jax.scipy import special
 
 from jaxmc.bounds.enclose import bound, enclose
 from jaxmc.bounds.interval import Interval
-from jaxmc.core.staging import stage
-from jaxmc.special.series import log_weighted_sum
+from jaxmc.formulas.staging import stage
+from jaxmc.numerics.series import log_weighted_sum
 
 UNARY = [
     jnp.negative, jnp.abs, jnp.square, jnp.sqrt, lax.rsqrt, jnp.cbrt, jnp.exp, jnp.exp2, jnp.expm1,

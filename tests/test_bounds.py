@@ -13,9 +13,9 @@ from jax.scipy.special import betaln
 
 import jaxmc as mc
 from jaxmc.bounds.enclose import bound, enclose, is_rigorous
-from jaxmc.bounds.functions import FUNCTIONS
 from jaxmc.bounds.interval import Interval, exactly
-from jaxmc.core.staging import stage
+from jaxmc.bounds.rules.functions import FUNCTIONS
+from jaxmc.formulas.staging import stage
 from tests.families import CONTINUOUS
 from tests.problems import quick
 from tests.programs import BINARY, KINDS, assert_encloses, random_boxes, random_program

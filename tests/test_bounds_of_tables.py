@@ -8,8 +8,8 @@ from jax import lax
 
 from jaxmc.bounds.enclose import enclose
 from jaxmc.bounds.interval import Interval
-from jaxmc.bounds.tables import largest_between
-from jaxmc.core.staging import stage
+from jaxmc.bounds.rules.tables import largest_between
+from jaxmc.formulas.staging import stage
 from tests.problems import quick
 
 RNG = np.random.default_rng(0)

@@ -20,16 +20,27 @@ from tests.problems import QUARTIC, quick
 
 PACKAGE = Path(mc.__file__).parent
 LAYERS = [
-    "core",
-    "special",
+    "checks",
+    "runtime",
+    "cpu",
+    "derivatives",
+    "numerics",
+    "formulas",
+    "streams",
+    "variates",
     "bounds",
-    "transforms",
+    "estimates",
+    "jumps",
     "distributions",
+    "problem",
     "density",
+    "envelope",
+    "proposals",
     "rejection",
     "montecarlo",
     "random",
     "plot",
+    "pickles",
 ]
 
 

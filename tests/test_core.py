@@ -11,12 +11,13 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxmc as mc
-from jaxmc.core import floats, variates
-from jaxmc.core.compaction import SPARE, list_in_parallel, list_true
-from jaxmc.core.elementary import log_positive, sin_pi
-from jaxmc.core.philox import philox
-from jaxmc.core.retry import Attempt, retry
-from jaxmc.core.stream import Stream
+from jaxmc.cpu.compaction import SPARE, list_in_parallel, list_true
+from jaxmc.cpu.polynomials import log_positive, sin_pi
+from jaxmc.numerics import floats
+from jaxmc.streams.philox import philox
+from jaxmc.streams.retry import Attempt, retry
+from jaxmc.streams.stream import Stream
+from jaxmc.variates import standard
 from tests.families import CONTINUOUS, FORMULAS
 from tests.laws import assert_independent, assert_law, assert_mean
 from tests.problems import quick
@@ -86,7 +87,7 @@ def test_trials_purposes_and_nested_loops_are_independent(key):
         stream, *stream.split(3), stream.fold(0), stream.at_trial(0), stream.at_trial(1), nested,
         stream.at_trial(1).at_trial(0), nested.at_trial(0), nested.at_trial(1),
     ]  # fmt: skip
-    draws = [variates.uniform(part, jnp.float32) for part in streams]
+    draws = [standard.uniform(part, jnp.float32) for part in streams]
     for i, first in enumerate(draws):
         for second in draws[:i]:
             assert_independent(first, second, bins=8)
@@ -105,12 +106,12 @@ def extreme_bits(monkeypatch):
 
 
 def test_uniforms_are_never_0_or_1_and_resolve_both_tails(extreme_bits, dtype):
-    u, (p, q) = variates.uniform(extreme_bits, dtype), variates.tails(extreme_bits, dtype)
+    u, (p, q) = standard.uniform(extreme_bits, dtype), standard.tails(extreme_bits, dtype)
     assert 0 < u.min() < 2.0**-60
     assert u.max() < 1
     assert 0 < p.min() == q.min() < 2.0**-60
-    assert np.max(np.hypot(*variates.normal_pair(extreme_bits, dtype))) > stats.norm.isf(2.0**-53)
-    assert variates.exponential(extreme_bits, dtype).max() > 53 * np.log(2)
+    assert np.max(np.hypot(*standard.normal_pair(extreme_bits, dtype))) > stats.norm.isf(2.0**-53)
+    assert standard.exponential(extreme_bits, dtype).max() > 53 * np.log(2)
 
 
 @pytest.mark.parametrize("name", quick([*FORMULAS, "Truncated"], *FORMULAS))
@@ -139,7 +140,7 @@ def test_the_schedule_gives_the_values_of_the_plain_loop(size, limit, scale, key
     stream = Stream.from_key(key, (size,))
 
     def run(stream, chance):
-        u = variates.uniform(stream, jnp.float32)
+        u = standard.uniform(stream, jnp.float32)
         return jnp.where(u < chance, u, -u)
 
     attempt = Attempt(run, failed=lambda x: x <= 0, blank=jnp.float32(0))
@@ -180,7 +181,7 @@ def test_compaction_is_one_native_loop_also_under_vmap():
 
 def test_normals_that_share_a_pair_are_independent(key, dtype):
     stream = replace(Stream.from_key(key, (2, 2**16)), together=True)
-    z = jax.jit(variates.normal, static_argnums=1)(stream, dtype)
+    z = jax.jit(standard.normal, static_argnums=1)(stream, dtype)
     assert_law(z, stats.norm())
     assert_independent(*stats.norm.cdf(z))
 

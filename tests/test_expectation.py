@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.stats import qmc
 
 import jaxmc as mc
-from jaxmc.montecarlo import designs
+from jaxmc.montecarlo import point_sets
 from tests.laws import SIGMAS, approx, assert_mean, assert_share
 from tests.problems import quick
 
@@ -124,7 +124,9 @@ def test_each_method_reduces_the_variance(dtype, key):
 def test_direction_numbers_give_scipys_sequence():
     index = np.arange(256)
     digits = ((index ^ (index >> 1))[:, None] >> np.arange(8)) & 1  # SciPy goes in Gray-code order.
-    points = np.bitwise_xor.reduce(digits[:, None] * designs.direction_numbers(9)[:, :8], axis=-1)
+    points = np.bitwise_xor.reduce(
+        digits[:, None] * point_sets.direction_numbers(9)[:, :8], axis=-1
+    )
     np.testing.assert_array_equal(points / 2**32, qmc.Sobol(9, scramble=False).random(256))
 
 

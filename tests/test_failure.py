@@ -35,7 +35,7 @@ def test_a_low_envelope_raises_the_same_text_everywhere(key):
 
 
 def test_success_never_calls_the_host(key, monkeypatch):
-    monkeypatch.setattr("jaxmc.core.status._raise_first", lambda *_: pytest.fail("called"))
+    monkeypatch.setattr("jaxmc.checks.status._raise_first", lambda *_: pytest.fail("called"))
     draws = jax.jit(jax.vmap(lambda h: in_a_box(key, h)))(jnp.array([2.4, 3.0]))
     assert np.isfinite(draws.samples).all()
 

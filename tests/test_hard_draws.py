@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 
 import jaxmc as mc
-from jaxmc.distributions.alias import build_alias_table
+from jaxmc.variates.alias_table import build_alias_table
 from tests.laws import approx, assert_law, assert_mean, assert_share
 
 N = 200_000

@@ -8,8 +8,8 @@ from jax import lax
 from scipy import stats
 
 import jaxmc as mc
-from jaxmc.core.rounding import noise_at
-from jaxmc.core.staging import stage
+from jaxmc.formulas.rounding import noise_at
+from jaxmc.formulas.staging import stage
 from tests.laws import assert_law
 from tests.problems import quick
 

@@ -10,7 +10,7 @@ from jax.scipy import stats as jstats
 from scipy import optimize, stats
 
 import jaxmc as mc
-from jaxmc.rejection import proof
+from jaxmc.envelope import proof
 from tests.laws import approx, assert_law, assert_share
 from tests.problems import LINE, PROBLEMS, QUARTIC, maize, needle, quick, sine_squared, two_normals
 

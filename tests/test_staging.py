@@ -14,8 +14,8 @@ from jax.scipy import special
 from jax.tree_util import Partial
 
 import jaxmc as mc
-from jaxmc.core.compiled import compiled
-from jaxmc.core.staging import stage
+from jaxmc.formulas.staging import stage
+from jaxmc.runtime.compiled import compiled
 from tests.test_contract import compilations
 
 POINT = jax.ShapeDtypeStruct((), np.float32)

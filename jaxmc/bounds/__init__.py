@@ -1,1 +1,1 @@
-"""Private interval arithmetic on jaxprs: bounds on a function over a whole box."""
+"""How large can f be in this box? Interval arithmetic on jaxprs."""

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxmc.bounds import interval as iv
 from jaxmc.bounds.interval import Interval
-from jaxmc.core import floats
+from jaxmc.numerics import floats
 
 _WIDE = 2.0  # Beyond this many e-folds, a side is cut at its middle in log scale.
 

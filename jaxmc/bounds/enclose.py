@@ -18,12 +18,12 @@ from jaxmc.bounds import boxes, interpreter
 from jaxmc.bounds import interval as iv
 from jaxmc.bounds import operations as ops
 from jaxmc.bounds.hoisting import hoisted
-from jaxmc.bounds.integers import convert
 from jaxmc.bounds.interval import Interval
 from jaxmc.bounds.operations import Enclosure
-from jaxmc.bounds.rules import UnsupportedOperationError
+from jaxmc.bounds.rules.integers import convert
+from jaxmc.bounds.rules.primitives import UnsupportedOperationError
 from jaxmc.bounds.underflow import Origins
-from jaxmc.core.staging import Staged
+from jaxmc.formulas.staging import Staged
 
 
 class Bounds(NamedTuple):

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-from jaxmc.bounds import calls, complexes, idioms
 from jaxmc.bounds import operations as ops
-from jaxmc.bounds.complexes import Complex
 from jaxmc.bounds.operations import Enclosure
-from jaxmc.bounds.rules import enclose_primitive
+from jaxmc.bounds.rules import calls, complexes, shifted_sums
+from jaxmc.bounds.rules.complexes import Complex
+from jaxmc.bounds.rules.primitives import enclose_primitive
 from jaxmc.bounds.underflow import Origins
-from jaxmc.core.kernels import stored
-from jaxmc.core.walk import called, scan_layout
+from jaxmc.cpu.kernels import stored
+from jaxmc.runtime.walk import called, scan_layout
 
 _LONGEST_LOOP = 256  # A `scan` is unrolled.
 # XLA may compute a fused value anew at each use, which takes time exponential in a chain's length.
@@ -39,7 +39,7 @@ def run(closed: Any, inputs: list[Any], origins: Origins) -> list[Any]:
         if not any(map(_varies, arguments)):
             outputs = ops.bind(eqn, *arguments)
         else:
-            outputs = idioms.enclose_shifted_sum(eqn, made_by, read)
+            outputs = shifted_sums.enclose_shifted_sum(eqn, made_by, read)
             outputs = outputs or _enclose(eqn, arguments, origins)
         outputs = outputs if eqn.primitive.multiple_results else [outputs]
         for output in filter(_varies, outputs):

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.bounds import functions
 from jaxmc.bounds import interval as iv
-from jaxmc.bounds.functions import Function
 from jaxmc.bounds.interval import Interval
-from jaxmc.core import loops
+from jaxmc.bounds.rules import functions
+from jaxmc.bounds.rules.functions import Function
+from jaxmc.runtime import loops
 
 
 class Enclosure(NamedTuple):

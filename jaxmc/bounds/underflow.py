@@ -13,16 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.bounds import functions, rules
 from jaxmc.bounds import interval as iv
 from jaxmc.bounds import operations as ops
-from jaxmc.bounds.complexes import Complex, is_complex
 from jaxmc.bounds.interval import Interval
 from jaxmc.bounds.operations import Enclosure
+from jaxmc.bounds.rules import functions, primitives
+from jaxmc.bounds.rules.complexes import Complex, is_complex
 
 _DEEPEST = 64  # Steps to look back, which keeps the recursion shallow.
 _POWERS = {"square": 2.0, "sqrt": 0.5, "rsqrt": -0.5, "cbrt": 1 / 3}
-_NO_LARGER = ("abs", "neg", "real", "imag", "conj", "convert_element_type", *rules.IDENTITIES)
+_NO_LARGER = ("abs", "neg", "real", "imag", "conj", "convert_element_type", *primitives.IDENTITIES)
 _SUMS = ("add", "add_any", "sub", "complex", "max", "min")
 
 
@@ -92,7 +92,7 @@ class Origins:
         if name == "reduce_prod":
             return iv.total(iv.exactly(of(0)), eqn.params["axes"]).high
         if name == "dot_general":
-            left, right, axes = rules.aligned(of(0), of(1), eqn.params["dimension_numbers"])
+            left, right, axes = primitives.aligned(of(0), of(1), eqn.params["dimension_numbers"])
             count = math.prod(left.shape[axis] for axis in axes)
             return jnp.max(_sum(left, right), axes, initial=-np.inf) + math.log(max(count, 1))
         if name == "select_n":
@@ -101,7 +101,7 @@ class Origins:
                 for k in range(len(inputs) - 1)
             )
             return functools.reduce(jnp.fmax, cases)
-        if name in rules.MOVES and not eqn.primitive.multiple_results:
+        if name in primitives.MOVES and not eqn.primitive.multiple_results:
             return ops.bind(eqn, *map(of, range(len(inputs))))
         return None
 

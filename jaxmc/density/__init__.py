@@ -1,1 +1,1 @@
-"""Numerical inversion of one-dimensional densities. `jaxmc` exports the public name."""
+"""What is the quantile of this formula? The table of `from_density`, and how it is read."""

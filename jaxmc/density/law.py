@@ -10,27 +10,29 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmc.core import arguments, variates
-from jaxmc.core.arguments import Shape, Support
-from jaxmc.core.compiled import compiled, is_traced, over_batch
-from jaxmc.core.gradients import frozen, nan_gradient_if
-from jaxmc.core.kernels import look_up
-from jaxmc.core.printing import describe
-from jaxmc.core.status import Report, Status, enforce, unless_failed
-from jaxmc.core.stream import Stream
-from jaxmc.core.target import Target
+from jaxmc.checks import arguments
+from jaxmc.checks.arguments import Shape, Support
+from jaxmc.checks.printing import describe
+from jaxmc.checks.status import Report, Status, enforce, unless_failed
+from jaxmc.checks.tracers import is_traced
+from jaxmc.cpu.kernels import look_up
 from jaxmc.density import table as tables
-from jaxmc.density.build import build_table, default_tolerance
+from jaxmc.density.fitting.build import build_table, default_tolerance
+from jaxmc.density.fitting.sizes import MOST_PANELS, Survey, default_panels, next_panels
+from jaxmc.density.fitting.verdict import Verdict, explain
 from jaxmc.density.panels import rays_of, rule_for
 from jaxmc.density.rays import INTEGRABLE
-from jaxmc.density.sizes import MOST_PANELS, Survey, default_panels, next_panels
-from jaxmc.density.verdict import Verdict, explain
-from jaxmc.distributions.alias import build_alias_table
-from jaxmc.distributions.alias_draws import alias_address, alias_draw
+from jaxmc.derivatives.rules import frozen, nan_gradient_if
 from jaxmc.distributions.family import Family
 from jaxmc.distributions.gaps import with_nan_gradients
-from jaxmc.distributions.inverting import with_implicit_derivative
-from jaxmc.distributions.problem import target_alone
+from jaxmc.distributions.quantiles import with_implicit_derivative
+from jaxmc.formulas.target import Target
+from jaxmc.problem import target_alone
+from jaxmc.runtime.compiled import compiled, over_batch
+from jaxmc.streams.stream import Stream
+from jaxmc.variates import standard
+from jaxmc.variates.alias_draws import alias_address, alias_draw
+from jaxmc.variates.alias_table import build_alias_table
 
 _SHARES_A_WORD = 2048  # With more panels, the word that picks one has too few bits left to place x.
 
@@ -95,7 +97,7 @@ class Tabulated(Family):
             if self._alias[0].shape[-1] <= _SHARES_A_WORD:
                 return alias_address(stream, self._real)
             for_panel, for_share = stream.split()
-            return *alias_address(for_panel, self._real), variates.uniform(for_share, self._real)
+            return *alias_address(for_panel, self._real), standard.uniform(for_share, self._real)
 
         def read(law: Tabulated, word: Array, coin: Array, share: Array | None = None) -> Array:
             panel, spare = alias_draw(word, coin, *law._alias)

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, vmap
 
-from jaxmc.core import floats, loops
-from jaxmc.core.gradients import frozen
-from jaxmc.core.rounding import BRINK, on_the_brink
-from jaxmc.core.target import Target
 from jaxmc.density.rays import Rays
+from jaxmc.derivatives.rules import frozen
+from jaxmc.formulas.rounding import BRINK, on_the_brink
+from jaxmc.formulas.target import Target
+from jaxmc.numerics import floats
+from jaxmc.runtime import loops
 
 # The ratio between probes of a power law. A long one averages out rounding, but next to an anchor
 # other than zero there are few floats before the density's own features begin.

@@ -13,11 +13,11 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import chebyshev
 
-from jaxmc.core import floats
-from jaxmc.core.borders import has_borders
-from jaxmc.core.gradients import frozen
-from jaxmc.core.target import Target, with_slope
 from jaxmc.density.rays import INTEGRABLE, Rays
+from jaxmc.derivatives.rules import frozen
+from jaxmc.formulas.borders import has_borders
+from jaxmc.formulas.target import Target, with_slope
+from jaxmc.numerics import floats
 
 UNUSED = 2**30  # The ray of a free slot. It sorts last.
 _FEW_RAYS = 32

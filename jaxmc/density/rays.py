@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc.core import floats
-from jaxmc.core.gradients import frozen
-from jaxmc.core.target import Target
+from jaxmc.derivatives.rules import frozen
+from jaxmc.formulas.target import Target
+from jaxmc.numerics import floats
 
 INTEGRABLE = 1e-3  # An exponent closer to zero than this cannot be told from a divergent one.
 _POLE = 0.95  # An inner exponent below this is a pole at the anchor.

@@ -7,13 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc.core import floats
-from jaxmc.core.compiled import lenient
-from jaxmc.core.gradients import frozen, is_perturbed, jvp_of_perturbed, nan_tangent_where
-from jaxmc.core.stream import take_from
-from jaxmc.core.target import Target
+from jaxmc.checks.tracers import lenient
 from jaxmc.density.limits import with_limits
-from jaxmc.density.moving import Swept, pole_moves, sweep
+from jaxmc.density.moving_jumps import Swept, pole_moves, sweep
 from jaxmc.density.panels import (
     UNUSED,
     Panels,
@@ -25,7 +21,11 @@ from jaxmc.density.panels import (
     sample,
 )
 from jaxmc.density.rays import Rays, bare_rays
-from jaxmc.special.series import expm1_minus_x, log_of_ratio
+from jaxmc.derivatives.rules import frozen, is_perturbed, jvp_of_perturbed, nan_tangent_where
+from jaxmc.formulas.target import Target
+from jaxmc.numerics import floats
+from jaxmc.numerics.series import expm1_minus_x, log_of_ratio
+from jaxmc.streams.stream import take_from
 
 _LEAST_MASS = 1e-18  # Of the heaviest panel's. What lies within a lighter one matters to no one.
 

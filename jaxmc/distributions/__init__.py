@@ -1,1 +1,1 @@
-"""The laws. Their public names are exported by `jaxmc`."""
+"""Which law? The base classes are here, and the laws in the folders below."""

@@ -13,14 +13,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmc.core import arguments
-from jaxmc.core.arguments import Shape, ShapeLike, Support
-from jaxmc.core.chunks import in_chunks
-from jaxmc.core.outside import is_own
-from jaxmc.core.reading import is_staging, run_on_copies
-from jaxmc.core.stream import Stream
+from jaxmc.checks import arguments
+from jaxmc.checks.arguments import Shape, ShapeLike, Support
 from jaxmc.distributions.immutable import Immutable
-from jaxmc.special.series import log_or_minus_inf
+from jaxmc.numerics.series import log_or_minus_inf
+from jaxmc.runtime.reading import is_staging, run_on_copies
+from jaxmc.runtime.user_code import is_own
+from jaxmc.streams.chunks import in_chunks
+from jaxmc.streams.stream import Stream
 
 # Each public method, with the private ones that stand in for it inside the library.
 _SHORTCUTS = {

@@ -14,18 +14,21 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmc.core import arguments, floats, variates
-from jaxmc.core.arguments import Shape, ShapeLike, Support
-from jaxmc.core.compiled import compiled, is_traced
-from jaxmc.core.gradients import frozen, rounded_to
-from jaxmc.core.outside import is_own
-from jaxmc.core.refusal import forbid_gradient
-from jaxmc.core.sharding import draw_on_mesh
-from jaxmc.core.status import missing
-from jaxmc.core.stream import Stream
+from jaxmc.checks import arguments
+from jaxmc.checks.arguments import Shape, ShapeLike, Support
+from jaxmc.checks.status import missing
+from jaxmc.checks.tracers import is_traced
+from jaxmc.derivatives.refusal import forbid_gradient
+from jaxmc.derivatives.rules import frozen, rounded_to
 from jaxmc.distributions.base import Distribution, draw, widened
 from jaxmc.distributions.parameters import Rule, prepare
-from jaxmc.special.series import log_or_minus_inf
+from jaxmc.numerics import floats
+from jaxmc.numerics.series import log_or_minus_inf
+from jaxmc.runtime.compiled import compiled
+from jaxmc.runtime.user_code import is_own
+from jaxmc.streams.sharding import draw_on_mesh
+from jaxmc.streams.stream import Stream
+from jaxmc.variates import standard
 
 _UNREACHABLE = 2.0**-100  # No uniform comes closer than 2^-64 to an end.
 DISCRETE_GRADIENT = (
@@ -285,7 +288,7 @@ class Family(Distribution):
         return False
 
     def _sample(self, stream: Stream) -> Array:
-        return self._quantile(*variates.tails(stream, self._real))
+        return self._quantile(*standard.tails(stream, self._real))
 
     def _log_prob(self, x: Array) -> Array:
         raise self._lacks("log_prob")

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxmc.core.gradients import nan_gradient_if
+from jaxmc.derivatives.rules import nan_gradient_if
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.family import Family
 

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc.core import floats, loops
-from jaxmc.core.gradients import frozen
+from jaxmc.derivatives.rules import frozen
 from jaxmc.distributions.base import Distribution
+from jaxmc.numerics import floats
+from jaxmc.runtime import loops
 
 _REACH = 80.0  # In logit(u). exp(-80) is still a normal float32.
 _FIRST_PANELS, _ALL_PANELS, _SPLITS_PER_ROUND = 24, 120, 4

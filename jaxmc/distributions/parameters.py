@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxmc.core import arguments
-from jaxmc.core.compiled import is_traced
+from jaxmc.checks import arguments
+from jaxmc.checks.tracers import is_traced
 
 
 @dataclass(frozen=True)

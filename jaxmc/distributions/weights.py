@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.core import arguments
-from jaxmc.core.compiled import is_traced
+from jaxmc.checks import arguments
+from jaxmc.checks.tracers import is_traced
 from jaxmc.distributions.parameters import Rule
 
 WEIGHTS = Rule("at least 0 and finite", lambda w: (w >= 0) & (w < np.inf), 1.0, event_ndim=1)

@@ -1,1 +1,1 @@
-"""Monte Carlo estimators. The public names are exported by `jaxmc`."""
+"""What is the mean? Plain Monte Carlo, importance sampling and Metropolis-Hastings."""

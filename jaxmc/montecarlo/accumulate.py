@@ -8,14 +8,14 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
-from jaxmc.core import loops
-from jaxmc.core.compiled import compiled
-from jaxmc.core.estimate import Estimate, from_summaries
-from jaxmc.core.kernels import apart, keep_threaded
-from jaxmc.core.sharding import on_each_device
-from jaxmc.core.stream import Stream
-from jaxmc.core.summary import Summary
+from jaxmc.cpu.kernels import apart, keep_threaded
+from jaxmc.estimates.estimate import Estimate, from_summaries
+from jaxmc.estimates.summary import Summary
 from jaxmc.montecarlo.integrand import Integrand, Plan
+from jaxmc.runtime import loops
+from jaxmc.runtime.compiled import compiled
+from jaxmc.streams.sharding import on_each_device
+from jaxmc.streams.stream import Stream
 
 
 class Schedule(NamedTuple):

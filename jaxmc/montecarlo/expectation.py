@@ -10,26 +10,26 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxmc.core import arguments
-from jaxmc.core.boundary import with_boundary_terms
-from jaxmc.core.chunks import chunk_elements
-from jaxmc.core.compiled import is_traced, lenient
-from jaxmc.core.estimate import Estimate, checkpoints, stage_statistic
-from jaxmc.core.kernels import even_length
-from jaxmc.core.score import wants_score
-from jaxmc.core.sharding import check_mesh
-from jaxmc.core.staging import Staged, stage
-from jaxmc.core.stream import key_type
-from jaxmc.core.target import Target
+from jaxmc.checks import arguments
+from jaxmc.checks.tracers import is_traced, lenient
+from jaxmc.cpu.kernels import even_length
 from jaxmc.distributions.base import Distribution, real_dtype, widened
-from jaxmc.distributions.foreign import as_distribution, is_distribution
-from jaxmc.distributions.histogram import Histogram
-from jaxmc.distributions.multivariate_normal import MultivariateNormal
-from jaxmc.distributions.problem import as_target, point_shape
+from jaxmc.distributions.foreign.adapter import as_distribution, is_distribution
+from jaxmc.distributions.multivariate.normal import MultivariateNormal
+from jaxmc.distributions.tables.histogram import Histogram
+from jaxmc.estimates.estimate import Estimate, checkpoints, stage_statistic
+from jaxmc.estimates.score_function import wants_score
+from jaxmc.formulas.staging import Staged, stage
+from jaxmc.formulas.target import Target
+from jaxmc.jumps.boundary_terms import with_boundary_terms
 from jaxmc.montecarlo.accumulate import Schedule, add_chunks, finish, open_stream
-from jaxmc.montecarlo.designs import MAX_SOBOL_DIMENSIONS
 from jaxmc.montecarlo.integrand import DESIGNS, Integrand, Plan
 from jaxmc.montecarlo.integrand_jumps import Run, run_terms, unwrapped
+from jaxmc.montecarlo.point_sets import MAX_SOBOL_DIMENSIONS
+from jaxmc.problem import as_target, point_shape
+from jaxmc.streams.chunks import chunk_elements
+from jaxmc.streams.sharding import check_mesh
+from jaxmc.streams.stream import key_type
 
 _SMALLEST_CHUNK = 1024  # Draws. Enough for a baseline, and for the pilot of a control.
 _LEAST_CHUNKS = 16  # So that a modest run still spreads over a mesh.

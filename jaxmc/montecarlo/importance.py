@@ -10,25 +10,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.core import arguments
-from jaxmc.core.arguments import Support
-from jaxmc.core.compiled import compiled, is_traced, over_batch, separate
-from jaxmc.core.drawn_jumps import Drawn, normalizer_with_jumps, with_jumps
-from jaxmc.core.estimate import Estimate, average, scored, stage_on_draws
-from jaxmc.core.gradients import frozen, rounded_to
-from jaxmc.core.noise import Level, level_at
-from jaxmc.core.printing import brief
-from jaxmc.core.refusal import forbid_gradient
-from jaxmc.core.score import with_mean_score, with_scores
-from jaxmc.core.staging import Staged
-from jaxmc.core.status import Report, Status, enforce, first_failure, unless_failed
-from jaxmc.core.stream import Stream
-from jaxmc.core.target import Target
+from jaxmc.checks import arguments
+from jaxmc.checks.arguments import Support
+from jaxmc.checks.printing import brief
+from jaxmc.checks.status import Report, Status, enforce, first_failure, unless_failed
+from jaxmc.checks.tracers import is_traced
+from jaxmc.derivatives.refusal import forbid_gradient
+from jaxmc.derivatives.rules import frozen, rounded_to
 from jaxmc.distributions.base import draw
-from jaxmc.distributions.categorical import Categorical
-from jaxmc.distributions.problem import Problem, log_ratio
+from jaxmc.distributions.discrete.categorical import Categorical
+from jaxmc.envelope.messages import explain
+from jaxmc.estimates.estimate import Estimate, average, scored, stage_on_draws
+from jaxmc.estimates.score_function import with_mean_score, with_scores
+from jaxmc.formulas.noise import Level, level_at
+from jaxmc.formulas.staging import Staged
+from jaxmc.formulas.target import Target
+from jaxmc.jumps.over_draws import Drawn, normalizer_with_jumps, with_jumps
 from jaxmc.montecarlo.pareto import fit_tail
-from jaxmc.rejection.messages import explain
+from jaxmc.problem import Problem, log_ratio
+from jaxmc.runtime.compiled import compiled, over_batch, separate
+from jaxmc.streams.stream import Stream
 
 _FINITE_VARIANCE, _USABLE = 0.5, 0.7  # Limits on Pareto k.
 _NOISE_PROBES = 256

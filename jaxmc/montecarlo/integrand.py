@@ -8,18 +8,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.core import arguments, variates
-from jaxmc.core.gradients import frozen
-from jaxmc.core.refusal import forbid_gradient
-from jaxmc.core.score import with_score_gradient
-from jaxmc.core.staging import Staged
-from jaxmc.core.stream import Stream
-from jaxmc.core.target import Target
+from jaxmc.checks import arguments
+from jaxmc.derivatives.refusal import forbid_gradient
+from jaxmc.derivatives.rules import frozen
 from jaxmc.distributions.base import Distribution, draw, real_dtype
-from jaxmc.distributions.problem import point_shape
-from jaxmc.montecarlo import designs
+from jaxmc.estimates.score_function import with_score_gradient
+from jaxmc.formulas.staging import Staged
+from jaxmc.formulas.target import Target
+from jaxmc.montecarlo import point_sets
+from jaxmc.problem import point_shape
+from jaxmc.streams.stream import Stream
+from jaxmc.variates import standard
 
-DESIGNS = {"stratified": designs.latin_hypercube, "sobol": designs.sobol}
+DESIGNS = {"stratified": point_sets.latin_hypercube, "sobol": point_sets.sobol}
 _NO_SCORE = (
     "fn is a step function, so its pathwise gradient is zero and wrong. The score-function "
     "gradient needs a distribution with log_prob in place of this simulator."
@@ -134,7 +135,7 @@ class Integrand:
             return _refuse(points, law) if self.stepped else points
         shape, real = point_shape(law), arguments.working_dtype(real_dtype(law))
         if plan.method == "antithetic":
-            p, q = variates.tails(own.expand((plan.chunk, 1, *shape)), real)
+            p, q = standard.tails(own.expand((plan.chunk, 1, *shape)), real)
             flip = (jnp.arange(2) == 1).reshape((2,) + (1,) * len(shape))
             return law._invert(jnp.where(flip, q, p), jnp.where(flip, p, q))
         layout = (plan.columns, math.prod(shape))

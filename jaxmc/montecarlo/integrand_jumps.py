@@ -10,26 +10,27 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxmc.core import arguments, steps
-from jaxmc.core.arguments import Shape
-from jaxmc.core.borders import plainly
-from jaxmc.core.boundary import Terms
-from jaxmc.core.crossings import LINES
-from jaxmc.core.drawn_jumps import flat, moving_density
-from jaxmc.core.jump_terms import STATISTIC, simulator_terms, terms_of
-from jaxmc.core.line_terms import Setting
-from jaxmc.core.moving import Moving
-from jaxmc.core.staging import Staged
-from jaxmc.core.stream import Stream
+from jaxmc.checks import arguments
+from jaxmc.checks.arguments import Shape
 from jaxmc.distributions.base import Distribution, draw, real_dtype
-from jaxmc.distributions.beta import Beta
+from jaxmc.distributions.combinators.transformed import Transformed
+from jaxmc.distributions.continuous.beta import Beta
+from jaxmc.distributions.continuous.gamma import Gamma
 from jaxmc.distributions.family import Family
-from jaxmc.distributions.gamma import Gamma
-from jaxmc.distributions.multivariate import Dirichlet, NormalGamma
-from jaxmc.distributions.multivariate_normal import MultivariateNormal
-from jaxmc.distributions.problem import joint_log_prob, point_shape
-from jaxmc.distributions.transformed import Transformed
+from jaxmc.distributions.multivariate.from_gammas import Dirichlet, NormalGamma
+from jaxmc.distributions.multivariate.normal import MultivariateNormal
+from jaxmc.formulas import steps
+from jaxmc.formulas.borders import plainly
+from jaxmc.formulas.staging import Staged
+from jaxmc.jumps.boundary_terms import Terms
+from jaxmc.jumps.moving_function import Moving
+from jaxmc.jumps.over_draws import flat, moving_density
+from jaxmc.jumps.scalar_terms import Setting
+from jaxmc.jumps.terms_or_refusal import STATISTIC, simulator_terms, terms_of
+from jaxmc.jumps.vector_search import LINES
 from jaxmc.montecarlo.integrand import Integrand
+from jaxmc.problem import joint_log_prob, point_shape
+from jaxmc.streams.stream import Stream
 
 # Their formulas switch between series that agree, so a search would only cost compile time.
 _SEAMLESS = (Beta, Dirichlet, Gamma, MultivariateNormal, NormalGamma)

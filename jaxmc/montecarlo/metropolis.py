@@ -12,24 +12,27 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxmc.core import arguments, loops, variates
-from jaxmc.core.arguments import Support
-from jaxmc.core.compiled import compiled, lenient, over_batch
-from jaxmc.core.drawn_jumps import Drawn, with_jumps
-from jaxmc.core.estimate import Estimate, average, scored, stage_on_draws
-from jaxmc.core.gradients import frozen
-from jaxmc.core.noise import PROBES, Level, noise_over
-from jaxmc.core.printing import describe, show
-from jaxmc.core.refusal import forbid_gradient
-from jaxmc.core.score import with_score_gradient
-from jaxmc.core.staging import Staged, stage
-from jaxmc.core.status import Report, Status, enforce, first_failure, unless_failed
-from jaxmc.core.stream import Stream, key_type
-from jaxmc.core.target import Target, explain_flaw
-from jaxmc.distributions.foreign import as_distribution, is_distribution
-from jaxmc.distributions.problem import Problem, as_target, joint_log_prob
+from jaxmc.checks import arguments
+from jaxmc.checks.arguments import Support
+from jaxmc.checks.printing import describe, show
+from jaxmc.checks.status import Report, Status, enforce, first_failure, unless_failed
+from jaxmc.checks.tracers import lenient
+from jaxmc.derivatives.refusal import forbid_gradient
+from jaxmc.derivatives.rules import frozen
+from jaxmc.distributions.foreign.adapter import as_distribution, is_distribution
+from jaxmc.estimates.estimate import Estimate, average, scored, stage_on_draws
+from jaxmc.estimates.score_function import with_score_gradient
+from jaxmc.formulas.noise import PROBES, Level, noise_over
+from jaxmc.formulas.staging import Staged, stage
+from jaxmc.formulas.target import Target, explain_flaw
+from jaxmc.jumps.over_draws import Drawn, with_jumps
 from jaxmc.montecarlo.autocorrelation import correlation_time
 from jaxmc.montecarlo.random_walk import Walk, window_ends
+from jaxmc.problem import Problem, as_target, joint_log_prob
+from jaxmc.runtime import loops
+from jaxmc.runtime.compiled import compiled, over_batch
+from jaxmc.streams.stream import Stream, key_type
+from jaxmc.variates import standard
 
 _LEAST_EFFECTIVE = 50  # Below this many effective draws, the correlation time itself is unsure.
 _NO_GRADIENT = (
@@ -225,7 +228,7 @@ def _run(
         )
         report = now.report.then(Report(status, {"x": y, "log_f": log_f}))
         chance = jnp.where(report.ok, jnp.exp(jnp.minimum(log_chance, 0)), 0).astype(target.real)
-        accepted = variates.uniform(for_test, target.real) < chance
+        accepted = standard.uniform(for_test, target.real) < chance
         x, log_f = loops.choose(accepted, (y, log_f), (now.x, now.log_f))
         return _State(x, log_f, report), chance, accepted
 

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.core import loops, variates
-from jaxmc.core.stream import Stream
-from jaxmc.montecarlo.sounding import Sounding
+from jaxmc.montecarlo.walk_scales import Sounding
+from jaxmc.runtime import loops
+from jaxmc.streams.stream import Stream
+from jaxmc.variates import standard
 
 _DENSE_UP_TO = 64  # In more dimensions only the variances are learnt.
 _BOLD_STEPS = 16  # After about this many steps of a window, the size begins to settle.
@@ -48,7 +49,7 @@ class Walk(NamedTuple):
 
     def propose(self, stream: Stream, x: Array) -> Array:
         """A step from x."""
-        z = variates.normal(stream.expand((x.size,)), x.dtype)
+        z = standard.normal(stream.expand((x.size,)), x.dtype)
         # In unknown units, move one coordinate only: two huge ones could make inf - inf.
         z = jnp.where((self.units.axis < 0) & (jnp.abs(z) < jnp.max(jnp.abs(z))), 0, z)
         step = jnp.dot(self.root, z, precision="highest") if self.root.ndim == 2 else self.root * z

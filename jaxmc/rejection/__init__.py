@@ -1,1 +1,1 @@
-"""Rejection sampling and its envelopes. The public names are exported by `jaxmc`."""
+"""Accept or reject? The algorithm is in `accept_reject.py`."""

@@ -11,34 +11,35 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmc.core import arguments
-from jaxmc.core.arguments import Shape, ShapeLike, Support
-from jaxmc.core.boundary import Terms
-from jaxmc.core.compiled import compiled, is_traced, over_batch
-from jaxmc.core.drawn_jumps import (
+from jaxmc.checks import arguments
+from jaxmc.checks.arguments import Shape, ShapeLike, Support
+from jaxmc.checks.printing import describe
+from jaxmc.checks.status import Report, Status, enforce, first_failure, unless_failed
+from jaxmc.checks.tracers import is_traced
+from jaxmc.density.implicit_gradient import with_density_derivative, with_normalizer_derivative
+from jaxmc.derivatives.refusal import forbid_gradient
+from jaxmc.derivatives.rules import frozen
+from jaxmc.envelope.find import envelope_of
+from jaxmc.envelope.messages import explain
+from jaxmc.estimates.estimate import Estimate, average, scored, stage_on_draws
+from jaxmc.estimates.score_function import wants_score, with_mean_score, with_score_gradient
+from jaxmc.formulas.staging import Staged
+from jaxmc.formulas.target import Target
+from jaxmc.jumps.boundary_terms import Terms
+from jaxmc.jumps.moving_function import Moving
+from jaxmc.jumps.over_draws import (
     Drawn,
     normalizer_with_jumps,
     scored_terms,
     setting_of,
     with_jumps,
 )
-from jaxmc.core.estimate import Estimate, average, scored, stage_on_draws
-from jaxmc.core.gradients import frozen
-from jaxmc.core.jump_terms import terms_of
-from jaxmc.core.moving import Moving
-from jaxmc.core.printing import describe
-from jaxmc.core.refusal import forbid_gradient
-from jaxmc.core.score import wants_score, with_mean_score, with_score_gradient
-from jaxmc.core.sharding import draw_on_mesh
-from jaxmc.core.staging import Staged
-from jaxmc.core.status import Report, Status, enforce, first_failure, unless_failed
-from jaxmc.core.stream import Stream
-from jaxmc.core.target import Target
-from jaxmc.density.implicit import with_density_derivative, with_normalizer_derivative
-from jaxmc.distributions.problem import Problem
-from jaxmc.rejection.envelope import envelope_of
-from jaxmc.rejection.messages import explain
-from jaxmc.rejection.trials import FAULT, Tally, run_trials
+from jaxmc.jumps.terms_or_refusal import terms_of
+from jaxmc.problem import Problem
+from jaxmc.rejection.batches import FAULT, Tally, run_trials
+from jaxmc.runtime.compiled import compiled, over_batch
+from jaxmc.streams.sharding import draw_on_mesh
+from jaxmc.streams.stream import Stream
 
 _USE_EXPECTATION = (
     "Vector and discrete draws from rejection_sample have no derivative. Use "

@@ -1,0 +1,1 @@
+"""What each operation and each known function does to an interval."""

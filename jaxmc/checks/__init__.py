@@ -1,0 +1,1 @@
+"""What went wrong? Checks on arguments, statuses, and the text of messages."""

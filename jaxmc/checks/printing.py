@@ -1,0 +1,38 @@
+"""Short text for numbers and results."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxmc.checks.status import Status
+from jaxmc.checks.tracers import is_traced
+
+_MOST_ENTRIES = 6
+
+
+def show(value: Any) -> str:
+    """A number or a point, for a message."""
+    array = np.asarray(value)
+    if array.ndim == 0:
+        return str(array) if array.dtype.kind in "iub" else f"{float(array):.6g}"
+    return np.array2string(array, precision=4, threshold=8, edgeitems=3, separator=", ")
+
+
+def brief(value: Any) -> str:
+    """A small array in full, and a large or traced one as its type."""
+    if not hasattr(value, "dtype"):
+        return repr(value)
+    if is_traced(value) or value.size > _MOST_ENTRIES:
+        return f"{value.dtype}{list(value.shape)}"
+    return show(value)
+
+
+def describe(result: Any, *names: str) -> str:
+    """A one-line `repr` of the named attributes."""
+    parts = []
+    for name in names:
+        value = vars(result).get(f"_{name}", None)
+        value = getattr(result, name) if value is None else value
+        named = name == "status" and not is_traced(value) and np.ndim(value) == 0
+        parts.append(f"{name}={Status(int(value)).name if named else brief(value)}")
+    return f"{type(result).__name__}({', '.join(parts)})"

@@ -1,1 +1,0 @@
-"""Private machinery that every sampler shares: bits, the retry loop, staging and failure."""

@@ -1,0 +1,1 @@
+"""How that table is made: choose panels, refine them, and judge the result."""

@@ -1,0 +1,70 @@
+"""How many panels a table gets."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmc.formulas.target import Target
+from jaxmc.runtime.walk import Step, walk
+
+MOST_PANELS = 2**20
+_MOST_ELEMENTS = 2**25  # Panels times the size of the largest array in the formula, unasked.
+_HEADROOM = 1.5  # The count of the panels that are needed is an estimate.
+_LEAST_GROWTH = 4  # Each size is compiled anew.
+_PANELS_FOR_AN_ENTRY = 4
+
+
+class Survey(NamedTuple):
+    """The largest array that a formula computes for a point, and the largest that it indexes."""
+
+    widest: int
+    entries: int
+
+    @staticmethod
+    def of(target: Target) -> "Survey":
+        """From the shapes alone."""
+        widths, entries = [1], [0]
+
+        def visit(step: Step) -> tuple[list[Any], list[Any]]:
+            outputs = step.run()
+            widths.extend(output.size for output in outputs)
+            if step.name in ("gather", "dynamic_slice") and any(step.marks[1:]):
+                entries.append(step.inputs[0].size)
+            return outputs, []
+
+        program = target.function.program.jaxpr
+        marks = [0] * len(target.function.captured) + [1]
+        jax.eval_shape(
+            lambda *inputs: walk(program, inputs, marks, visit).outputs, *program.in_avals
+        )
+        return Survey(max(widths), max(entries))
+
+    @property
+    def affordable(self) -> int:
+        """The most panels that a table grows to by itself."""
+        return min(MOST_PANELS, 2 ** int(math.log2(max(_MOST_ELEMENTS / self.widest, 1))))
+
+
+def default_panels(real: np.dtype, hints: int) -> int:
+    """A power of two, with room for the first scan of the rays of each hint."""
+    return _power_of_two((1024 if real == np.float64 else 512) + 96 * hints)
+
+
+def panels_for_tables(target: Target) -> int:
+    """A guess from the arrays that a formula indexes, for a table that can neither grow nor ask."""
+    survey = Survey.of(target)
+    guess = min(_power_of_two(_PANELS_FOR_AN_ENTRY * survey.entries + 1), survey.affordable)
+    return max(guess, default_panels(target.real, 0))
+
+
+def next_panels(needed: float, panels: int) -> int | None:
+    """The size to try after `panels` were too few, or None if no size is likely to help."""
+    if not panels <= needed < 2 * MOST_PANELS or panels >= MOST_PANELS:
+        return None
+    return min(_power_of_two(max(_HEADROOM * needed, _LEAST_GROWTH * panels)), MOST_PANELS)
+
+
+def _power_of_two(least: float) -> int:
+    return 2 ** math.ceil(math.log2(least))

@@ -1,0 +1,120 @@
+"""Small derivative rules that keep a gradient right, or make it an error."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from jaxmc.checks.tracers import lenient
+
+Tree = TypeVar("Tree")
+
+
+def frozen(tree: Tree) -> Tree:
+    """`lax.stop_gradient` for a pytree that may also hold leaves that are not arrays."""
+    return jax.tree.map(
+        lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf,
+        tree,
+    )
+
+
+def is_perturbed(tangents: Any) -> bool:
+    """Whether a rule with symbolic zeros has been asked for a derivative in these inputs."""
+    return any(
+        not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+        for tangent in jax.tree.leaves(tangents)
+    )
+
+
+def zero_tangent(value: Array) -> Any:
+    """The tangent of a value that does not move."""
+    if jnp.issubdtype(value.dtype, jnp.inexact):
+        return jnp.zeros_like(value)
+    return np.zeros(value.shape, jax.dtypes.float0)
+
+
+def jvp_of_perturbed(fn: Callable[[Any], Any], tree: Any, tangents: Any) -> tuple[Any, Any]:
+    """`jax.jvp` in only those leaves that are perturbed, so that no 0 * inf can arise."""
+    structure: Any
+    leaves, structure = jax.tree.flatten(tree)
+    directions = structure.flatten_up_to(tangents)
+    moving = [i for i, direction in enumerate(directions) if is_perturbed(direction)]
+
+    def of_moving(*values: Array) -> Any:
+        replaced = dict(zip(moving, values, strict=True))
+        return fn(structure.unflatten([replaced.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+    return jax.jvp(of_moving, [leaves[i] for i in moving], [directions[i] for i in moving])
+
+
+@jax.custom_jvp
+def nan_gradient_if(condition: Array, value: Array) -> Array:
+    """Return `value`, with a NaN derivative where `condition` says that none exists."""
+    return value
+
+
+nan_gradient_if.defjvps(
+    None, lambda dot, _, bad, x: dot * jnp.where(bad, np.nan, 1).astype(x.dtype)
+)
+
+
+def nan_tangent_where(condition: Array, tangents: Any, dtype: Any) -> Array:
+    """A term for a derivative rule: NaN where `condition` holds and 0 elsewhere."""
+    moved = sum(jnp.sum(t).astype(dtype) for t in jax.tree.leaves(tangents) if is_perturbed(t))
+    return jnp.where(condition, np.nan, 0).astype(dtype) * moved
+
+
+@jax.custom_jvp
+def rounded_to(rounded: Array, exact: Array) -> Array:
+    """The value of `rounded` with the derivative of `exact`, which differs by rounding alone."""
+    return rounded
+
+
+rounded_to.defjvp(lambda primals, tangents: (rounded_to(*primals), tangents[1]))
+
+
+def elementwise(fn: Callable[..., Tree]) -> Callable[..., Tree]:
+    """Differentiate an elementwise function of arrays by forward-mode partial derivatives.
+
+    In forward mode a branch that `jnp.where` discards cannot leak a NaN into the derivative,
+    loops need no stored history, and reverse mode keeps only one array for each argument.
+    """
+
+    @jax.custom_jvp
+    @lenient
+    def wrapped(*args: Array) -> Tree:
+        return fn(*args)
+
+    def partial_in(position: int, *args: Array) -> Tree:
+        def of_one(value: Array) -> Tree:
+            return fn(*args[:position], value, *args[position + 1 :])
+
+        return jax.jvp(of_one, (args[position],), (jnp.ones_like(args[position]),))[1]
+
+    @lenient
+    def rule(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Tree, Tree]:
+        value = wrapped(*primals)
+        total = jax.tree.map(zero_tangent, value)
+        for position, dot in enumerate(tangents):
+            if is_perturbed(dot):
+                partial = elementwise(functools.partial(partial_in, position))(*primals)
+                total = jax.tree.map(functools.partial(_add_scaled, dot), total, partial)
+        return value, total
+
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
+
+
+def finite(value: Array) -> Array:
+    """Cap a slope that has overflowed, so that a zero factor further on gives 0 and not NaN."""
+    cap = jnp.finfo(value.dtype).max / 16
+    return jnp.clip(value, -cap, cap)
+
+
+def _add_scaled(dot: Array, total: Array, partial: Array) -> Array:
+    return total + (finite(partial) * dot).astype(total.dtype)

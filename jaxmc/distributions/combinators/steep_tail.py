@@ -1,0 +1,91 @@
+"""A law that falls so fast from an end of its interval that it is exponential there."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.checks.tracers import lenient
+from jaxmc.derivatives.rules import frozen, is_perturbed, jvp_of_perturbed, zero_tangent
+from jaxmc.distributions.tables.cells import ratio
+from jaxmc.formulas.target import with_slope
+from jaxmc.numerics import floats
+from jaxmc.numerics.series import log_of_pair
+from jaxmc.runtime.compiled import Skeleton, separate
+
+_CLOSE = 1e-4  # How far the mass may be from the exponential's, beyond rounding.
+_ROUNDINGS = 8
+_LONG = 20  # Decay lengths, after which the other end of the interval no longer matters.
+
+
+class SteepEnd(NamedTuple):
+    """An end of an interval, with the log-density and its slope there."""
+
+    place: Array
+    log_density: Array
+    slope: Array
+
+    @staticmethod
+    def at(law: Any, place: Array) -> "SteepEnd":
+        """Evaluate a law."""
+        return SteepEnd(place, *with_slope(law.log_prob, place))
+
+    @property
+    def fall_per_float(self) -> Array:
+        """How much the log-density changes from one float to the next."""
+        return jnp.abs(self.slope) * floats.spacing(self.place)
+
+    def holds_all(self, log_mass: Array, low: Array, high: Array) -> Array:
+        """Whether the exponential that starts here has the mass that the interval has."""
+        place, log_density, slope = self
+        slack = _CLOSE + _ROUNDINGS * jnp.finfo(log_mass.dtype).eps * jnp.abs(log_mass)
+        long = jnp.where(place == high, slope, -slope) * (high - low) > _LONG
+        return long & (jnp.abs(log_density - jnp.log(jnp.abs(slope)) - log_mass) <= slack)
+
+    def quantile(self, p: Array, q: Array) -> Array:
+        """The quantile of that exponential."""
+        rising = self.slope > 0
+        depth = log_of_pair(jnp.where(rising, p, q), jnp.where(rising, q, p))
+        return self.place + ratio(depth, self.slope)
+
+
+def steep_end(law: Any, low: Array, high: Array) -> SteepEnd:
+    """The finite end at which the density is the greater. With none, the slope is zero."""
+    low, high = jnp.broadcast_arrays(low, high)
+    ends = jnp.stack(
+        [jnp.where(jnp.isfinite(low), low, high), jnp.where(jnp.isfinite(high), high, low)]
+    )
+    finite = jnp.isfinite(ends[0])
+    ends = jnp.where(finite, ends, 0)
+    both = SteepEnd.at(law, ends)
+    first = both.log_density[0] >= both.log_density[1]
+    place, log_density, slope = (jnp.where(first, pair[0], pair[1]) for pair in both)
+    return SteepEnd(place, log_density, jnp.where(finite, slope, 0))
+
+
+def with_derivative_of(fn: Callable[..., Array], law: Any, x: Array, p: Array, q: Array) -> Array:
+    """Return x with the derivative of `fn(law, x, p, q)`, which is traced only for that."""
+    data, skeleton = separate(law)
+    return _standing_for(fn, skeleton, x, (data, p, q))
+
+
+def _pass_through(fn: Any, skeleton: Skeleton, x: Array, inputs: Any) -> Array:
+    return x
+
+
+@lenient
+def _rule(fn: Any, skeleton: Skeleton, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    x = _standing_for(fn, skeleton, *primals)
+    if not is_perturbed(tangents[1]):
+        return x, zero_tangent(x)
+
+    def of_inputs(inputs: Any) -> Array:
+        return fn(skeleton.fill(inputs[0]), frozen(x), *inputs[1:])
+
+    return x, jvp_of_perturbed(of_inputs, primals[1], tangents[1])[1].astype(x.dtype)
+
+
+_standing_for = jax.custom_jvp(_pass_through, nondiff_argnums=(0, 1))
+_standing_for.defjvp(_rule, symbolic_zeros=True)

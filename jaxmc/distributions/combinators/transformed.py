@@ -1,0 +1,262 @@
+"""The image of a law under a function, with the Jacobian from autodiff."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.checks import arguments
+from jaxmc.checks.arguments import Shape, Support
+from jaxmc.checks.status import missing
+from jaxmc.checks.tracers import is_traced
+from jaxmc.derivatives.rules import frozen
+from jaxmc.distributions.base import Distribution, confined_log_prob, draw, real_dtype, widened
+from jaxmc.distributions.combinators.map_checks import Flaws, find_flaws
+from jaxmc.distributions.family import Family
+from jaxmc.distributions.foreign.adapter import as_distribution
+from jaxmc.distributions.gaps import hollow, on_subspace
+from jaxmc.distributions.moments import mean_and_variance
+from jaxmc.formulas.staging import Staged, stage
+from jaxmc.numerics import floats
+from jaxmc.runtime.compiled import compiled
+from jaxmc.streams.stream import Stream
+
+_STRAY = 0.01  # A round trip that ends this far away, relatively, did not start in the image.
+
+
+class Transformed(Family):
+    """The law of `forward(X)`, where X is drawn from `base`.
+
+    Draws, and for a scalar base the moments, need only `forward`. `log_prob` needs the inverse
+    too, and so do `cdf`, `sf` and `quantile`.
+
+    Args:
+        base: The law of X.
+        forward: A function of one event. If it cannot map one event of a batched base to a
+            result of the same shape, it is given the whole batch, which becomes one event.
+        inverse: The inverse of `forward`, which is checked at points across the base.
+
+    A scalar map that is invertible but not monotone has no `cdf`, `sf` or `quantile`. A law on a
+    subspace, such as a Dirichlet, keeps its `log_prob` only under a map that keeps lengths. Asking
+    for these is an error (NaN if anything is traced).
+
+    >>> law = jaxmc.Transformed(jaxmc.Normal(), jnp.exp, jnp.log)
+    >>> bool(jnp.isclose(law.log_prob(2.0), jaxmc.LogNormal().log_prob(2.0)))
+    True
+    """
+
+    _static = ("_joint",)
+    base: Distribution
+    _flaws = Flaws()
+
+    def __init__(
+        self,
+        base: Any,
+        forward: Callable[[Array], Any],
+        inverse: Callable[[Array], Any] | None = None,
+    ) -> None:
+        self.base = as_distribution(base)
+        batch, event, dtype = self.base.batch_shape, self.base.event_shape, widened(self.base).dtype
+        try:
+            staged = stage(forward, jax.ShapeDtypeStruct(event, dtype), name="forward")
+            self._joint = bool(batch) and getattr(staged.output, "shape", None) != event
+        except (TypeError, ValueError, IndexError):
+            if not batch:
+                raise
+            self._joint = True
+        if self._joint:
+            staged = stage(forward, jax.ShapeDtypeStruct(batch + event, dtype), name="forward")
+        if not isinstance(staged.output, jax.ShapeDtypeStruct):
+            raise TypeError(f"forward must return an array, but it returns {staged.output}.")
+        self._forward = staged
+        self._inverse = None if inverse is None else stage(inverse, staged.output, name="inverse")
+        if self._inverse is not None and self._inverse.output.shape != self._input_shape:
+            raise ValueError(
+                f"inverse must return shape {self._input_shape}, but it returns shape "
+                f"{self._inverse.output.shape}."
+            )
+        if self._inverse is not None:
+            self._flaws = find_flaws(self)
+
+    @property
+    def support(self) -> Support:
+        """The image of the base's support for an invertible scalar map; else all numbers."""
+        if self._inverse is None or self.event_shape or self._input_shape:
+            return -np.inf, np.inf
+        if is_traced(self):
+            return _image(self)
+        with jax.core.eval_context():
+            return _image(self)
+
+    @property
+    def batch_shape(self) -> Shape:
+        """The base's batch shape, unless `forward` takes the whole batch."""
+        return () if self._joint else self.base.batch_shape
+
+    @property
+    def event_shape(self) -> Shape:
+        """The shape that `forward` returns."""
+        return self._forward.output.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The dtype of a draw."""
+        dtype = self._forward.output.dtype
+        if jnp.issubdtype(dtype, jnp.floating):
+            return self._real
+        return jax.dtypes.canonicalize_dtype(int) if dtype == np.bool_ else dtype
+
+    @property
+    def _real(self) -> np.dtype:
+        return real_dtype(self.base)
+
+    @property
+    def _discrete(self) -> bool:
+        return self.base._discrete or self._counts
+
+    @property
+    def _has_cdf(self) -> bool:
+        return self._inverse is not None and self.base._has_cdf and not self._input_shape
+
+    @property
+    def _input_shape(self) -> Shape:
+        return (self.base.batch_shape if self._joint else ()) + self.base.event_shape
+
+    def _atoms(self) -> Array | None:
+        atoms = None if self._input_shape else self.base._atoms()
+        return None if atoms is None else self._forward.over(atoms)
+
+    def _consistent(self) -> Array:
+        valid = jnp.all(self.base._valid()) if self._joint else self.base._valid()
+        return valid & (self._flaws.not_undone == 0)
+
+    @property
+    def _rarest(self) -> Any:  # type: ignore[override]
+        return self.base._rarest
+
+    def _hollow(self, low: Any, high: Any) -> Any:
+        return hollow(self.base, -np.inf, np.inf)
+
+    def _on_subspace(self) -> Any:
+        flat = on_subspace(self.base)
+        return jnp.any(flat) if self._joint and flat is not False else flat
+
+    def _scalar(self, method: str) -> Self:
+        self._flaws.require_monotone(method)
+        return super()._scalar(method)
+
+    def _argument(self, value: Any, name: str) -> tuple[Any, np.dtype]:
+        self._flaws.require_density()
+        return super()._argument(value, name)
+
+    def _undo(self, method: str) -> Staged:
+        if self._inverse is None:
+            raise NotImplementedError(f"{method} needs the inverse. Pass inverse= to Transformed.")
+        return self._inverse
+
+    def _increasing(self) -> Array:
+        law = frozen(self)
+        quartiles = jnp.asarray([0.25, 0.75], arguments.working_dtype(self._real))
+        quartiles = quartiles.reshape((2,) + (1,) * len(self.batch_shape))
+        low, high = (jnp.asarray(end, quartiles.dtype) for end in law.base.support)
+        if law.base._discrete or not law.base._has_cdf:
+            probe = draw(law.base, Stream.from_key(jax.random.key(0)))
+            points = jnp.stack([jnp.maximum(probe - 1, low), jnp.minimum(probe + 1, high)])
+        else:
+            points = law.base._invert(quartiles, quartiles[::-1])
+        first, second = law._forward.over(points)
+        return second >= first
+
+    def _sample(self, stream: Stream) -> Array:
+        return self._forward.over(
+            draw(self.base, stream) if self._joint else self.base._draw(stream)
+        )
+
+    def _pull_back(self, y: Array, method: str) -> tuple[Array, Array]:
+        """The preimage of y, and whether there is one. For counts, the nearest whole number."""
+        x = self._undo(method).over(y)
+        if not self.base._discrete:
+            return x, jnp.all(jnp.isfinite(x), tuple(range(-len(self._input_shape), 0)))
+        atoms = self.base._atoms()
+        if atoms is None or self._input_shape:
+            x = jnp.round(x)
+        else:
+            atoms = jnp.sort(atoms)
+            x = atoms[jnp.searchsorted(0.5 * atoms[1:] + 0.5 * atoms[:-1], x)]
+        return x, jnp.all(self._forward.over(x) == y, tuple(range(-len(self.event_shape), 0)))
+
+    def _log_prob(self, y: Array) -> Array:
+        inverse, size = self._undo("log_prob"), math.prod(self.event_shape)
+        x, exists = self._pull_back(y, "log_prob")
+        log_density = confined_log_prob(self.base, x)
+        if self._joint:
+            log_density = jnp.sum(log_density, tuple(range(-len(self.base.batch_shape), 0)))
+        if not self.base._discrete:
+            if size != math.prod(self._input_shape):
+                raise ValueError(
+                    f"log_prob needs a map that keeps the dimension, but this one takes shape "
+                    f"{self._input_shape} to {self.event_shape}."
+                )
+            points = y.reshape(-1, *self.event_shape)
+            jacobians = jax.vmap(jax.jacfwd(inverse))(points).reshape(-1, size, size)
+            volume = jnp.log(jnp.abs(jacobians)) if size == 1 else jnp.linalg.slogdet(jacobians)[1]
+            volume = volume.reshape(y.shape[: y.ndim - len(self.event_shape)])
+            exists &= log_density != -np.inf
+            log_density += volume
+        if self.event_shape and not self.base._discrete:
+            # The inverse may also have a value at a y that `forward` never returns.
+            back, reach = self._forward.over(x), _STRAY * (jnp.abs(y) + self._flaws.spread)
+            exists &= ~jnp.any(jnp.abs(back - y) > reach, tuple(range(-len(self.event_shape), 0)))
+        return _unless(self._flaws.stretched, jnp.where(exists, log_density, -np.inf))
+
+    def _log_cdf_sf(self, y: Array) -> tuple[Array, Array]:
+        x, increasing = self._pull_back(y, "cdf")[0], self._increasing()
+        if self.base._discrete:
+            # Leave out the nearest atom where it belongs to the base's upper tail.
+            image = self._forward.over(x)
+            beyond = jnp.where(increasing, image > y, image <= y)
+            x = jnp.where(beyond, floats.step(x.astype(self.base.dtype), -1), x)
+        lower, upper = (_unless(self._flaws.folded, tail) for tail in self.base._log_tails(x))
+        return jnp.where(increasing, lower, upper), jnp.where(increasing, upper, lower)
+
+    def _quantile(self, p: Array, q: Array) -> Array:
+        self._undo("quantile")
+        increasing = self._increasing()
+        x = self.base._invert(jnp.where(increasing, p, q), jnp.where(increasing, q, p))
+        return _unless(self._flaws.folded, self._forward.over(x))
+
+    def _moments(self, name: str) -> tuple[Array, Array]:
+        if self._input_shape or self.event_shape:
+            raise self._lacks(name)
+        return mean_and_variance(self.base, self._real, self._forward.over)
+
+    def _mean(self) -> Any:
+        return self._moments("mean")[0]
+
+    def _variance(self) -> Any:
+        return self._moments("variance")[1]
+
+
+def _unless(flaw: Any, value: Array) -> Array:
+    return jnp.where(flaw == 0, value, missing(value.dtype))
+
+
+@compiled
+def _image(law: Transformed) -> Support:
+    dtype = arguments.working_dtype(law._real)
+    ends = jnp.stack(jnp.broadcast_arrays(*(jnp.asarray(end, dtype) for end in law.base.support)))
+    first, last = law._forward.over(ends).astype(dtype)
+    if not jnp.issubdtype(law.base.dtype, jnp.floating):  # An infinite end has no integer image.
+        first, last = jnp.where(jnp.isinf(ends), np.nan, jnp.stack([first, last]))
+    increasing = widened(law)._increasing()
+    low, high = jnp.where(increasing, first, last), jnp.where(increasing, last, first)
+    # At a pole or a fold beyond the mass, the image of an end is on the wrong side.
+    folded = law._flaws.folded != 0
+    return (
+        jnp.where(folded | ~(low < np.inf), -np.inf, low),
+        jnp.where(folded | ~(high > -np.inf), np.inf, high),
+    )

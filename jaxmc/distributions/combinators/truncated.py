@@ -1,0 +1,285 @@
+"""Any scalar law, restricted to an interval."""
+
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmc.checks import arguments
+from jaxmc.checks.arguments import Shape, Support
+from jaxmc.checks.tracers import is_traced
+from jaxmc.derivatives.rules import frozen, nan_gradient_if
+from jaxmc.distributions.base import Distribution, real_dtype, widened
+from jaxmc.distributions.combinators.steep_tail import SteepEnd, steep_end, with_derivative_of
+from jaxmc.distributions.family import Family
+from jaxmc.distributions.foreign.adapter import as_distribution
+from jaxmc.distributions.gaps import hollow, with_nan_gradients
+from jaxmc.distributions.interval_mass import NARROW, NOISE, mass_between
+from jaxmc.distributions.moments import mean_and_variance
+from jaxmc.distributions.parameters import Rule, with_rank
+from jaxmc.distributions.quantiles import search_quantile, solve_quantile, with_implicit_derivative
+from jaxmc.distributions.tables.cells import ratio
+from jaxmc.numerics import floats
+from jaxmc.numerics.series import log_sum_exp
+from jaxmc.runtime import loops
+from jaxmc.runtime.compiled import compiled
+from jaxmc.streams.stream import Stream
+from jaxmc.variates import standard
+
+_END = Rule("a number", lambda x: x >= -np.inf, 0.0)
+_RAREST_DRAW = 2.0**-66
+_TOLERANCE = 1e-3  # The largest relative error in the mass of the interval.
+_FEW_FLOATS = 8  # Rounding adds 1e-3 to the variance of a law with this standard deviation.
+_NEARLY_LEVEL = 0.1  # Over this change in the log-density, the variance is a uniform's to 1e-3.
+_LEVEL_WITHIN = 0.4  # Over eps^0.4 of a tail's mass, a smooth density's slope costs under a float.
+
+
+class Truncated(Family):
+    """The law of `base` given that it lies in [low, high], however far out that is.
+
+    Drawn by inversion. Where the base's own quantile would underflow or cancel, it solves for
+    the draw in log space, which is slower. Derivatives are implicit, also in the two ends.
+
+    If the base cannot tell how its mass is spread over the interval, because rounding swamps its
+    tails there, that is an error (NaN if anything is traced).
+
+    >>> round(float(jaxmc.Truncated(jaxmc.Normal(), 40, 41).mean), 3)
+    40.025
+    """
+
+    _rules: ClassVar[dict[str, Rule]] = {"low": _END, "high": _END}
+    base: Distribution
+    low: Array
+    high: Array
+    _checked = False  # Set on a copy, so that its inner calls do not check again.
+
+    def __init__(self, base: Any, low: ArrayLike = -np.inf, high: ArrayLike = np.inf) -> None:
+        self.base = as_distribution(base)
+        if self.base.event_shape:
+            raise ValueError(
+                f"base must have scalar events, but they have shape {self.base.event_shape}. "
+                "Use jaxmc.rejection_sample with support= to restrict a vector law."
+            )
+        dtype = arguments.common_float(low, high, np.zeros((), real_dtype(self.base)))
+        ends = {"low": arguments.as_real(low, "low"), "high": arguments.as_real(high, "high")}
+        shapes = {name: end.shape for name, end in ends.items()}
+        rank = len(arguments.broadcast_shapes(base=self.base.batch_shape, **shapes))
+        self._set(**{n: with_rank(arguments.cast(end, dtype), rank) for n, end in ends.items()})
+        ordered = np.less_equal if self._discrete else np.less
+        if not is_traced((self.low, self.high)):
+            holds = ordered(np.asarray(self.low), np.asarray(self.high))
+            arguments.require(holds, "low", f"below high ({high}) in {dtype}", self.low)
+        if not is_traced(self.support) and not np.all(ordered(*self.support)):
+            raise ValueError(f"{self.base} has no mass between low={low} and high={high}.")
+        # A base that anchors itself needs no check, which would cost a compilation.
+        if not is_traced(frozen(self)) and type(self.base)._near is Distribution._near:
+            _require_computable(frozen(self))
+
+    @property
+    def support(self) -> Support:
+        """The part of the base's support that lies in the interval."""
+        xp = arguments.numpy_for(self.low, self.high, self.base.support)
+        low, high = xp.asarray(self.low), xp.asarray(self.high)
+        if self._counts:
+            low, high = xp.ceil(low), xp.floor(high)
+        first, last = (xp.asarray(end).astype(low.dtype) for end in self.base.support)
+        return xp.where(low >= first, low, first), xp.where(high <= last, high, last)
+
+    @property
+    def batch_shape(self) -> Shape:
+        """The common shape of the base's batch and the ends."""
+        return np.broadcast_shapes(super().batch_shape, self.base.batch_shape)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The dtype of a draw."""
+        return self.base.dtype if self._discrete else self._real
+
+    @property
+    def _discrete(self) -> bool:
+        return self.base._discrete
+
+    def _atoms(self) -> Array | None:
+        return self.base._atoms()
+
+    def _ends(self) -> tuple[Array, Array]:
+        """The pair (a, b) such that the law is the base's on a < X <= b."""
+        low, high = self.support
+        if self._counts:
+            return floats.saturated(low, self.dtype) - 1, floats.saturated(high, self.dtype)
+        return (floats.step(low, -1) if self._discrete else low), high
+
+    @property
+    def _rarest(self) -> Any:  # type: ignore[override]
+        rarest = self.base._rarest
+        if isinstance(rarest, float) and rarest == 0:
+            return 0.0
+        law = frozen(self)
+        return jnp.exp(jnp.log(rarest) - law._log_mass(*law._ends()))
+
+    @property
+    def _near_base(self) -> Any:
+        return self.base._near(self.low, self.high)
+
+    def _log_mass(self, a: Array, b: Array) -> Array:
+        """log P(a < X <= b) under the base, up to the constant that `_near` chooses."""
+        return mass_between(self._near_base, a, b, self._discrete).log
+
+    def _verdict(self) -> tuple[Array, Array]:
+        """Whether the interval has mass, and whether that is known well enough to share it out."""
+        law = frozen(self)
+        mass = mass_between(law._near_base, *law._ends(), law._discrete)
+        found = (mass.log > jnp.log(law.base._rarest)) & (mass.log < np.inf)
+        if law._near_base is not law.base:  # It has kept its digits.
+            return found, jnp.bool_(True)
+        allowed: Any = _TOLERANCE
+        if not law._discrete:  # An error that moves a draw by a few floats is only rounding.
+            allowed += NOISE * steep_end(law.base, *law.support).fall_per_float
+        return found, mass.log_error() - mass.log <= jnp.log(allowed)
+
+    def _ready(self, *inputs: Array) -> tuple[Self, Array]:
+        ready, valid = super()._ready(*inputs)
+        return ready._replace(_checked=True), valid
+
+    def _consistent(self) -> Array:
+        if self._checked:
+            return jnp.bool_(True)
+        return (self.low <= self.high) & jnp.logical_and(*self._verdict())
+
+    def _hollow(self, low: Any, high: Any) -> Any:
+        return hollow(self.base, jnp.maximum(low, self.low), jnp.minimum(high, self.high))
+
+    def _for_draws(self) -> Self:
+        return with_nan_gradients(hollow(self.base, self.low, self.high), self)
+
+    def _log_prob(self, x: Array) -> Array:
+        return self.base._near(self.low, self.high).log_prob(x) - self._log_mass(*self._ends())
+
+    def _log_cdf_sf(self, x: Array) -> tuple[Array, Array]:
+        a, b = self._ends()
+        a, b, x = jnp.broadcast_arrays(a, b, x)
+        lower, upper = self._log_mass(jnp.stack([a, x]), jnp.stack([x, b]))
+        total = log_sum_exp(jnp.stack([lower, upper]))
+        return lower - total, upper - total
+
+    def _through_base(self, p: Array, q: Array) -> tuple[Array, Array]:
+        """The base's quantile at the matching probability if that is accurate, or a first try."""
+        (below_a, above_a), (below_b, above_b) = map(self.base._tails, self._ends())
+        mass = jnp.where(above_a < below_b, above_a - above_b, below_b - below_a)
+        wide = mass >= NARROW * jnp.minimum(above_a, below_b)
+        accurate = wide & (mass * _RAREST_DRAW > jnp.finfo(mass.dtype).tiny)
+        x = self.base._invert(below_a + p * mass, above_b + q * mass)
+        tails = jnp.minimum(below_a, above_a), jnp.minimum(below_b, above_b)
+        x = self._beside_ends(x, (p * mass, q * mass), tails)
+        low, high = self.support
+        start = jnp.where(jnp.isfinite(high - low), low + p * (high - low), x)
+        return jnp.clip(jnp.where(accurate, x, start), low, high), accurate
+
+    def _beside_ends(self, x: Array, masses: tuple[Array, ...], tails: tuple[Array, ...]) -> Array:
+        """Measure x from an end where the mass in between is lost in rounding the base's tail.
+
+        So near, the density is level. If the result disagrees with x, it was not.
+        """
+        eps = jnp.finfo(x.dtype).eps
+        ends = jnp.stack([jnp.broadcast_to(end, self.batch_shape) for end in self.support])
+        widths = jnp.exp(-self.base.log_prob(ends))
+        for sign, end, width, mass, tail in zip((1, -1), ends, widths, masses, tails, strict=True):
+            direct = end + sign * mass * width
+            noise = NOISE * (floats.spacing(end) + eps * tail * width)
+            usable = (mass < eps**_LEVEL_WITHIN * tail) & (jnp.abs(direct - x) < noise)
+            x = jnp.where(usable, direct, x)
+        return x
+
+    def _sample(self, stream: Stream) -> Array:
+        law, (p, q) = frozen(self), standard.tails(stream, self._real)
+        if self._discrete:
+            rare = jnp.asarray([_RAREST_DRAW, 1], p.dtype).reshape(
+                (2,) + (1,) * len(law.batch_shape)
+            )
+            return search_quantile(law, p, q, *law._quantile(rare, rare[::-1]))
+        x, accurate = law._through_base(p, q)
+        solved = loops.if_any(~accurate, lambda: solve_quantile(law, p, q, x))
+        ends = floats.interior(*(jnp.asarray(end) for end in law.support))
+        return self._differentiable(jnp.clip(jnp.where(accurate, x, solved), *ends), p, q)
+
+    def _quantile(self, p: Array, q: Array) -> Array:
+        if self._discrete:
+            return search_quantile(self, p, q, *self.support)
+        law, pair = frozen((self, (p, q)))
+        return self._differentiable(solve_quantile(law, *pair, law._through_base(*pair)[0]), p, q)
+
+    def _differentiable(self, x: Array, p: Array, q: Array) -> Array:
+        return with_derivative_of(Truncated._following, self, frozen(x), p, q)
+
+    def _following(self, x: Array, p: Array, q: Array) -> Array:
+        """The quantile x, as a function of the parameters.
+
+        The implicit derivative is a ratio of a tail and a density, which lose their digits as the
+        law gets as narrow as a float. By then it is exponential, as a rule.
+        """
+        end, exponential, noise = frozen(self)._steep_end()
+        far = exponential & (end.fall_per_float > _TOLERANCE / NOISE)
+        place = jnp.where(far, jnp.where(end.slope > 0, *self.support[::-1]), x)
+        implicit = with_implicit_derivative(self, place, p)
+        implicit = nan_gradient_if(~far & (noise > _TOLERANCE), implicit)
+        explicit = loops.if_any(far, lambda: SteepEnd.at(self._near_base, place).quantile(p, q))
+        return jnp.where(far, explicit, implicit)
+
+    def _steep_end(self) -> tuple[SteepEnd, Array, Array]:
+        """The denser end, whether the law is an exponential tail from it, and its rounding."""
+        end, log_mass = steep_end(self._near_base, *self.support), self._log_mass(*self._ends())
+        noise = jnp.abs(log_mass) * jnp.finfo(self._real).eps
+        return end, end.holds_all(log_mass, *self.support), noise
+
+    def _moments(self) -> tuple[Array, Array]:
+        if hasattr(self.base, "_moments_between"):
+            return self.base._moments_between(self.low, self.high)
+        return mean_and_variance(self, self._real)
+
+    def _mean(self) -> Any:
+        return self._moments()[0]
+
+    def _variance(self) -> Any:
+        mean, variance = self._moments()
+        if self._discrete or hasattr(self.base, "_moments_between"):
+            return variance
+        # Quantiles that span only a few floats give a variance that is mostly rounding.
+        coarse = jnp.sqrt(variance) < _FEW_FLOATS * floats.spacing(mean)
+        (end, exponential, _), (low, high) = frozen(self)._steep_end(), self.support
+        level = jnp.abs(end.slope) * (high - low) < _NEARLY_LEVEL
+        place = jnp.where(exponential, jnp.where(end.slope > 0, high, low), frozen(mean))
+        decay = ratio(jnp.ones_like(mean), SteepEnd.at(self._near_base, place).slope)
+        even = jnp.where(level, high - low, 0) ** 2 / 12
+        known = jnp.where(exponential, decay**2, jnp.where(level, even, np.nan))
+        return jnp.where(coarse, known, variance)
+
+
+@compiled
+def _examine(law: Truncated) -> list[Array]:
+    law = widened(law)
+    return jnp.broadcast_arrays(*law._verdict(), ~law.base._valid())
+
+
+def _require_computable(law: Truncated) -> None:
+    with jax.core.eval_context():
+        found, precise, excused = map(np.asarray, _examine(law))
+    failed = ~((found & precise) | excused)
+    if not failed.any():
+        return
+    place = tuple(int(i) for i in np.argwhere(failed)[0])
+    low, high = (np.broadcast_to(end, failed.shape)[place] for end in (law.low, law.high))
+    name = type(law.base).__name__
+    where = f"between low={low} and high={high}" + (f" (at index {place})" if place else "")
+    if not found[place]:
+        raise ValueError(
+            f"This {name} has no mass {where}, or less than its tails can resolve. For a density "
+            "that is positive there, use jaxmc.from_density with that support."
+        )
+    cure = "Enable jax_enable_x64" if law._real != np.float64 else "Use jaxmc.from_density"
+    raise ValueError(
+        f"The mass of this {name} {where} is lost in the rounding of its tails, by more than "
+        f"{_TOLERANCE:g} of itself in {law._real}. {cure}."
+    )

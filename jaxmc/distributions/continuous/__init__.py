@@ -1,0 +1,1 @@
+"""The named laws of one real number."""

@@ -1,0 +1,208 @@
+"""Laws with an end to their support and a closed-form quantile, drawn by inversion."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import polygamma
+from jax.typing import ArrayLike
+
+from jaxmc.checks import arguments
+from jaxmc.checks.arguments import Support
+from jaxmc.checks.tracers import is_traced
+from jaxmc.derivatives.quotient import quotient
+from jaxmc.distributions.continuous.location_scale import exponential_log_tails
+from jaxmc.distributions.family import Family
+from jaxmc.distributions.parameters import POSITIVE, REAL, Rule
+from jaxmc.numerics.series import log1m_exp, log_of_pair, times_log
+from jaxmc.numerics.stirling import log_rising
+from jaxmc.streams.stream import Stream
+from jaxmc.variates import standard
+
+
+class Uniform(Family):
+    """The uniform law between `low` and `high`. A draw is never either end.
+
+    >>> jaxmc.Uniform(2, 6).cdf(3.0)
+    Array(0.25, dtype=float32)
+    """
+
+    _rules: ClassVar[dict[str, Rule]] = {"low": REAL, "high": REAL}
+    _is_formula = True
+    low: Array
+    high: Array
+
+    def __init__(self, low: ArrayLike = 0.0, high: ArrayLike = 1.0) -> None:
+        self._set(low=low, high=high)
+        if not is_traced(self):
+            ordered = np.asarray(self.low) < np.asarray(self.high)
+            arguments.require(ordered, "low", f"below high ({high}) in {self.dtype}", self.low)
+
+    @property
+    def support(self) -> Support:
+        """From `low` to `high`."""
+        return self.low, self.high
+
+    @property
+    def _half_width(self) -> Array:
+        return 0.5 * self.high - 0.5 * self.low  # The whole width might overflow.
+
+    def _consistent(self) -> Array:
+        return self.low < self.high
+
+    def _sample(self, stream: Stream) -> Array:
+        share = standard.signed_tail(stream, self._real)
+        return jnp.where(share < 0, self.high, self.low) + self._half_width * (share + share)
+
+    def _log_prob(self, x: Array) -> Array:
+        return jnp.zeros_like(x) - (jnp.log(self._half_width) + np.log(2).astype(x.dtype))
+
+    def _cdf_sf(self, x: Array) -> tuple[Array, Array]:
+        half = self._half_width
+        return quotient(0.5 * x - 0.5 * self.low, half), quotient(0.5 * self.high - 0.5 * x, half)
+
+    def _quantile(self, p: Array, q: Array) -> Array:
+        half = self._half_width
+        return jnp.where(p <= q, self.low + half * (p + p), self.high - half * (q + q))
+
+    def _mean(self) -> Any:
+        return 0.5 * self.low + 0.5 * self.high
+
+    def _variance(self) -> Any:
+        return self._half_width**2 / 3
+
+
+class FromExponential(Family):
+    """A family whose draw is an increasing function of one standard exponential."""
+
+    _is_formula = True
+
+    @property
+    def support(self) -> Support:
+        """From 0 to infinity."""
+        return 0.0, np.inf
+
+    def _sample(self, stream: Stream) -> Array:
+        return self._transform(standard.exponential(stream, self._real))
+
+    def _quantile(self, p: Array, q: Array) -> Array:
+        return self._transform(-log_of_pair(q, p))
+
+    def _transform(self, exponential: Array) -> Array:
+        raise NotImplementedError
+
+
+class Exponential(FromExponential):
+    """The law with density rate exp(-rate x).
+
+    >>> jaxmc.Exponential(4.0).mean
+    Array(0.25, dtype=float32)
+    """
+
+    _rules: ClassVar[dict[str, Rule]] = {"rate": POSITIVE}
+    rate: Array
+
+    def __init__(self, rate: ArrayLike = 1.0) -> None:
+        self._set(rate=rate)
+
+    def _transform(self, exponential: Array) -> Array:
+        return quotient(exponential, self.rate)
+
+    def _log_prob(self, x: Array) -> Array:
+        return jnp.log(self.rate) - self.rate * x
+
+    def _log_cdf_sf(self, x: Array) -> tuple[Array, Array]:
+        return log1m_exp(-self.rate * x), -self.rate * x
+
+    def _mean(self) -> Any:
+        return 1 / self.rate
+
+    def _variance(self) -> Any:
+        return self.rate**-2
+
+
+class Weibull(FromExponential):
+    """The law with survival function exp(-(x / scale)^concentration).
+
+    >>> round(float(jaxmc.Weibull(2.0, 3.0).sf(2.0)), 4)
+    0.3679
+    """
+
+    _rules: ClassVar[dict[str, Rule]] = {"scale": POSITIVE, "concentration": POSITIVE}
+    scale: Array
+    concentration: Array
+
+    def __init__(self, scale: ArrayLike = 1.0, concentration: ArrayLike | None = None) -> None:
+        self._set(scale=scale, concentration=concentration)
+
+    def _transform(self, exponential: Array) -> Array:
+        return self.scale * jnp.exp(jnp.log(exponential) / self.concentration)
+
+    def _log_prob(self, x: Array) -> Array:
+        k, log_z = self.concentration, jnp.log(quotient(x, self.scale))
+        return jnp.log(k) - jnp.log(self.scale) + times_log(k - 1, log_z) - jnp.exp(k * log_z)
+
+    def _log_cdf_sf(self, x: Array) -> tuple[Array, Array]:
+        return exponential_log_tails(self.concentration * jnp.log(quotient(x, self.scale)))
+
+    def _mean(self) -> Any:
+        return self.scale * power_moments(jnp.ones_like(self.scale), 1 / self.concentration)[0]
+
+    def _variance(self) -> Any:
+        return self.scale**2 * power_moments(jnp.ones_like(self.scale), 1 / self.concentration)[1]
+
+
+def power_moments(a: Array, power: Array) -> tuple[Array, Array]:
+    """The mean and variance of G^power, where G is standard gamma with concentration a."""
+    log_mean = log_rising(a, power)
+    # The variance over the squared mean is expm1 of a second difference of log Gamma. For a
+    # small step that cancels, so take it as the trigamma function under a triangular weight.
+    nodes, weights = np.polynomial.legendre.leggauss(8)
+    nodes, weights = ((nodes + 1) / 2).astype(a.dtype), (weights / 2).astype(a.dtype)
+    centre, step = (a + power)[..., None], power[..., None] * nodes
+    curvature = polygamma(1, centre - step) + polygamma(1, centre + step)
+    integral = power**2 * jnp.sum(weights * (1 - nodes) * curvature, axis=-1)
+    second = jnp.where(power < 0.25 * a, integral, log_rising(a + power, power) - log_mean)
+    return jnp.exp(log_mean), jnp.exp(2 * log_mean) * jnp.expm1(second)
+
+
+class Pareto(FromExponential):
+    """The law with survival function (scale / x)^alpha for x above `scale`.
+
+    >>> jaxmc.Pareto(1.0, 3.0).mean
+    Array(1.5, dtype=float32)
+    """
+
+    _rules: ClassVar[dict[str, Rule]] = {"scale": POSITIVE, "alpha": POSITIVE}
+    scale: Array
+    alpha: Array
+
+    def __init__(self, scale: ArrayLike = 1.0, alpha: ArrayLike | None = None) -> None:
+        self._set(scale=scale, alpha=alpha)
+
+    @property
+    def support(self) -> Support:
+        """From `scale` to infinity."""
+        return self.scale, np.inf
+
+    def _transform(self, exponential: Array) -> Array:
+        return self.scale * jnp.exp(exponential / self.alpha)
+
+    def _log_excess(self, x: Array) -> Array:
+        return jnp.log1p(quotient(x - self.scale, self.scale))
+
+    def _log_prob(self, x: Array) -> Array:
+        log_peak = jnp.log(self.alpha) - jnp.log(self.scale)
+        return log_peak - (self.alpha + 1) * self._log_excess(x)
+
+    def _log_cdf_sf(self, x: Array) -> tuple[Array, Array]:
+        log_sf = -self.alpha * self._log_excess(x)
+        return log1m_exp(log_sf), log_sf
+
+    def _mean(self) -> Any:
+        return jnp.where(self.alpha > 1, self.scale * self.alpha / (self.alpha - 1), np.inf)
+
+    def _variance(self) -> Any:
+        a = self.alpha
+        return jnp.where(a > 2, (self.scale / (a - 1)) ** 2 * a / (a - 2), np.inf)

@@ -1,0 +1,169 @@
+"""The normal law and its two simple images."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import erf, erfinv
+from jax.typing import ArrayLike
+
+from jaxmc.checks.arguments import Support
+from jaxmc.derivatives.quotient import quotient
+from jaxmc.derivatives.rules import frozen
+from jaxmc.distributions.continuous.location_scale import LocationScale, magnitude, symmetric_tails
+from jaxmc.distributions.family import Family
+from jaxmc.distributions.parameters import POSITIVE, REAL, Rule
+from jaxmc.numerics.gaussian import log_scaled_sf, normal_quantile, normal_sf
+from jaxmc.numerics.stirling import HALF_LOG_2PI
+from jaxmc.streams.stream import Stream
+from jaxmc.variates import standard
+
+
+def _log_outer(z: Array) -> Array:
+    return log_scaled_sf(magnitude(z)) - 0.5 * z**2
+
+
+class Normal(LocationScale):
+    """The normal law with mean `loc` and standard deviation `scale`, drawn by Box-Muller.
+
+    >>> jaxmc.Normal(jnp.zeros(3), 2.0).sample(key, 5).shape
+    (5, 3)
+    """
+
+    _standard_moments = (0.0, 1.0)
+
+    def _standard_sample(self, stream: Stream) -> Array:
+        return standard.normal(stream, self._real)
+
+    def _standard_log_prob(self, z: Array) -> Array:
+        return -0.5 * z**2 - HALF_LOG_2PI
+
+    def _cdf_sf(self, x: Array) -> tuple[Array, Array]:
+        z = self._standardize(x)
+        return normal_sf(-z), normal_sf(z)
+
+    def _standard_log_tails(self, z: Array) -> tuple[Array, Array]:
+        return symmetric_tails(z, _log_outer(z))
+
+    def _standard_quantile(self, p: Array, q: Array) -> Array:
+        return normal_quantile(p, q)
+
+    def _near(self, low: Array, high: Array) -> Any:
+        ready, valid = self._ready()
+        anchor = frozen(jnp.clip(ready.loc, low, high))
+        return _AnchoredNormal(ready, jnp.where(valid, anchor, np.nan))
+
+
+@dataclass(frozen=True)
+class _AnchoredNormal:
+    """A normal law times exp(c^2 / 2), where c is `anchor` in standard units.
+
+    Forty deviations out, z^2 / 2 is 800 and its rounding would swamp a truncated density.
+    """
+
+    law: Normal
+    anchor: Array
+
+    def _exponent(self, x: Array) -> Array:
+        offset = quotient(x - self.anchor, self.law.scale)
+        return -offset * (0.5 * offset + self.law._standardize(self.anchor))
+
+    def log_prob(self, x: Array) -> Array:
+        return self._exponent(x) - HALF_LOG_2PI - jnp.log(self.law.scale)
+
+    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+        endless = jnp.isinf(x)
+        near = jnp.where(endless, self.anchor, x)
+        z = self.law._standardize(near)
+        outer = jnp.where(endless, -np.inf, log_scaled_sf(magnitude(z)) + self._exponent(near))
+        inner = jnp.log1p(-jnp.where(endless, 0, normal_sf(magnitude(z))))
+        inner += 0.5 * self.law._standardize(self.anchor) ** 2
+        left = jnp.where(endless, x < 0, z < 0)
+        return jnp.where(left, outer, inner), jnp.where(left, inner, outer)
+
+
+class HalfNormal(Family):
+    """The law of |X|, where X is normal with mean 0 and standard deviation `scale`.
+
+    >>> round(float(jaxmc.HalfNormal().mean), 4)
+    0.7979
+    """
+
+    _rules: ClassVar[dict[str, Rule]] = {"scale": POSITIVE}
+    _is_formula = True
+    scale: Array
+
+    def __init__(self, scale: ArrayLike = 1.0) -> None:
+        self._set(scale=scale)
+
+    @property
+    def support(self) -> Support:
+        """From 0 to infinity."""
+        return 0.0, np.inf
+
+    def _log_prob(self, x: Array) -> Array:
+        return -0.5 * quotient(x, self.scale) ** 2 + (
+            math.log(2) - HALF_LOG_2PI - jnp.log(self.scale)
+        )
+
+    def _log_cdf_sf(self, x: Array) -> tuple[Array, Array]:
+        z = quotient(x, self.scale)
+        return jnp.log(erf(z * math.sqrt(0.5))), _log_outer(z) + math.log(2)
+
+    def _quantile(self, p: Array, q: Array) -> Array:
+        # Draws invert too: Box-Muller's angle is too coarse for the tail at zero.
+        lower = p <= q
+        near = math.sqrt(2) * erfinv(jnp.where(lower, p, 0.5))
+        tail = 0.5 * jnp.where(lower, 0.5, q)
+        return self.scale * jnp.where(lower, near, normal_quantile(1 - tail, tail))
+
+    def _mean(self) -> Any:
+        return self.scale * math.sqrt(2 / math.pi)
+
+    def _variance(self) -> Any:
+        return self.scale**2 * (1 - 2 / math.pi)
+
+
+class LogNormal(Family):
+    """The law of exp(X), where X is normal with mean `loc` and standard deviation `scale`.
+
+    >>> jaxmc.LogNormal().quantile(0.5)
+    Array(1., dtype=float32)
+    """
+
+    _rules: ClassVar[dict[str, Rule]] = {"loc": REAL, "scale": POSITIVE}
+    _is_formula = True
+    loc: Array
+    scale: Array
+
+    def __init__(self, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> None:
+        self._set(loc=loc, scale=scale)
+
+    @property
+    def support(self) -> Support:
+        """From 0 to infinity."""
+        return 0.0, np.inf
+
+    def _sample(self, stream: Stream) -> Array:
+        return jnp.exp(self.loc + self.scale * standard.normal(stream, self._real))
+
+    def _log_prob(self, x: Array) -> Array:
+        log_x = jnp.log(jnp.where(x > 0, x, 1))
+        z = (log_x - self.loc) / self.scale
+        return jnp.where(x > 0, -0.5 * z**2 - log_x - jnp.log(self.scale) - HALF_LOG_2PI, -np.inf)
+
+    def _log_cdf_sf(self, x: Array) -> tuple[Array, Array]:
+        z = (jnp.log(x) - self.loc) / self.scale
+        return symmetric_tails(z, _log_outer(z))
+
+    def _quantile(self, p: Array, q: Array) -> Array:
+        return jnp.exp(self.loc + self.scale * normal_quantile(p, q))
+
+    def _mean(self) -> Any:
+        return jnp.exp(self.loc + 0.5 * self.scale**2)
+
+    def _variance(self) -> Any:
+        return -jnp.expm1(-(self.scale**2)) * jnp.exp(2 * (self.loc + self.scale**2))

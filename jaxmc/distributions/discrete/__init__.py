@@ -1,0 +1,1 @@
+"""The named laws on integers and on finite sets."""

@@ -1,0 +1,1 @@
+"""Other libraries' laws, trusted as far as they can be checked."""

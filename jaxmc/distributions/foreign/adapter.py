@@ -1,0 +1,196 @@
+"""An adapter for the distributions of Distrax, NumPyro and TFP. It imports none of them."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.checks import arguments
+from jaxmc.checks.arguments import Shape, Support
+from jaxmc.checks.status import missing
+from jaxmc.checks.tracers import lenient
+from jaxmc.derivatives.refusal import forbid_gradient
+from jaxmc.derivatives.rules import frozen, rounded_to
+from jaxmc.distributions.base import Distribution, draw_by_keys
+from jaxmc.distributions.family import Family
+from jaxmc.distributions.foreign import supports
+from jaxmc.distributions.foreign.gradient_checks import hidden_parameters
+from jaxmc.distributions.foreign.supports import library_of
+from jaxmc.distributions.foreign.tails import log_tails
+from jaxmc.distributions.quantiles import search_quantile, solve_quantile
+from jaxmc.numerics import floats
+from jaxmc.numerics.series import log_or_minus_inf
+from jaxmc.runtime.compiled import separate
+from jaxmc.streams.stream import Stream
+
+_BLUR, _NEAR_ENOUGH = 4, 0.01  # A quantile is right within these floats, or this in its log tail.
+_NO_GRADIENT = (
+    "The library that made this distribution does not reparameterise its draws, or they make a "
+    'discrete choice whose odds this parameter sets. Use jaxmc.expectation with gradient="score", '
+    "or apply jax.lax.stop_gradient to the distribution."
+)
+
+
+@lenient
+def as_distribution(other: Any, support: Support | None = None) -> Distribution:
+    """Wrap a Distrax, NumPyro or TFP distribution. A jaxmc distribution is returned as it is.
+
+    Every jaxmc function that takes a distribution applies this itself. Call it to give the
+    support where it cannot be read from the object: outside the support, those libraries'
+    `log_prob` may be NaN or even finite. A support that may be too wide is checked against the
+    law's draws when it serves as a target or a proposal.
+
+    Args:
+        other: The distribution.
+        support: The pair (low, high) between which all its draws lie.
+
+    >>> law = jaxmc.Normal()
+    >>> jaxmc.as_distribution(law) is law
+    True
+    """
+    if isinstance(other, Distribution):
+        if support is not None:
+            raise ValueError(
+                f"A jaxmc {type(other).__name__} knows its support, so support={support} cannot "
+                "apply. Use jaxmc.Truncated to restrict it."
+            )
+        return other
+    if not is_distribution(other):
+        raise TypeError(
+            f"Expected a distribution of jaxmc, Distrax, NumPyro or TFP, but got {other!r}."
+        )
+    ends = supports.declared_support(other) if support is None else support
+    if ends is None:
+        raise ValueError(
+            f"The support of this {type(other).__name__} is not known. Give it with "
+            "jaxmc.as_distribution(distribution, support=(low, high))."
+        )
+    return Foreign(other, arguments.as_support(ends, allow_point=True), given=support is not None)
+
+
+def is_distribution(value: Any) -> bool:
+    """Whether `as_distribution` can take this."""
+    known = isinstance(value, Distribution) or library_of(value) is not None
+    return known and hasattr(value, "log_prob") and hasattr(value, "sample")
+
+
+class Foreign(Family):
+    """Another library's distribution behind jaxmc's interface."""
+
+    _static = ("_library", "_dtypes", "_has_atoms", "_doubtful", "_is_narrowed")
+
+    def __init__(self, other: Any, declared: Support, given: bool) -> None:
+        self.other, self._library = other, library_of(other)
+        copy = jax.tree.map(lambda leaf: leaf, other)  # Tracing may cache tracers on the object.
+        native = jax.eval_shape(lambda: self._sample_from(copy, jax.random.key(0))).dtype
+        integer = np.dtype(jax.dtypes.canonicalize_dtype(int))
+        floating = jnp.issubdtype(native, jnp.floating)
+        real = np.dtype(native) if floating else arguments.common_float(other)
+        whole = not floating or supports.is_on_integers(other)
+        self._dtypes = (real, integer if whole else real, native)
+        self._has_atoms = whole or supports.lists_its_values(other)
+        self._declared = tuple(arguments.cast(end, real) for end in declared)
+        narrowed = None if given else supports.narrowed_support(other)
+        self._ends = tuple(arguments.cast(end, real) for end in narrowed or declared)
+        self._is_narrowed = narrowed is not None
+        self._doubtful = given or not supports.is_textbook(other)
+
+    @property
+    def support(self) -> Support:
+        """The support that was found or given."""
+        return self._ends  # type: ignore[return-value]
+
+    @property
+    def _discrete(self) -> bool:
+        return self._has_atoms
+
+    @property
+    def batch_shape(self) -> Shape:
+        """The wrapped distribution's."""
+        return tuple(self.other.batch_shape)
+
+    @property
+    def event_shape(self) -> Shape:
+        """The wrapped distribution's."""
+        return tuple(self.other.event_shape)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The dtype of a draw. Counts are integers, also where TFP makes them floats."""
+        return self._dtypes[1]
+
+    @property
+    def _real(self) -> np.dtype:
+        return self._dtypes[0]
+
+    @property
+    def _has_cdf(self) -> bool:
+        try:
+            jax.eval_shape(self.other.cdf, jax.ShapeDtypeStruct((), self._real))
+        except (NotImplementedError, ValueError, TypeError):
+            return False
+        return not self.event_shape
+
+    def _sample_from(self, other: Any, key: Array) -> Array:
+        return jnp.asarray(
+            other.sample(key) if self._library == "numpyro" else other.sample(seed=key)
+        )
+
+    def _draw(self, stream: Stream) -> Array:
+        x = draw_by_keys(self, lambda key: self._sample_from(self.other, key), stream, fast=False)
+        low, high = self.support
+        # A draw outside the support shows that the support is wrong. Clipping would hide that.
+        wrong = (x < low) | (x > high)
+        if self._is_narrowed:  # These ends are right, but rounded differently from the draws.
+            x, wrong = rounded_to(jnp.clip(*frozen((x, low, high))), x), jnp.bool_(False)
+        x = jnp.where(wrong, missing(self.dtype), x.astype(self.dtype))
+        denied = not getattr(self.other, "has_rsample", True) or "NOT_" in str(
+            getattr(self.other, "reparameterization_type", "")
+        )
+        data, skeleton = separate(self.other)
+        if not (denied or self._discrete):
+            data = hidden_parameters(lambda key, d: self._sample_from(skeleton.fill(d), key), data)
+        return forbid_gradient(x, data, _NO_GRADIENT)
+
+    def _reach(self) -> Support:
+        return self.support
+
+    def _admits(self, x: Array) -> Array:
+        return supports.admits(self.other, x)
+
+    def _log_prob(self, x: Array) -> Array:
+        other, x = self.other, x if self._dtypes[2] == np.bool_ else x.astype(self._dtypes[2])
+        if self._library == "numpyro" and self._doubtful and not self._is_narrowed:
+            other = supports.with_inner_checks(other)
+        return jnp.where(self._admits(x), other.log_prob(x), -np.inf)
+
+    def _log_cdf_sf(self, x: Array) -> tuple[Array, Array]:
+        lower = self.other.cdf(x.astype(self._real))
+        if self._discrete and not self._counts:  # Atoms that are not integers cannot be summed.
+            return log_or_minus_inf(lower), log_or_minus_inf(1 - lower)
+        return log_tails(self, x, lower, 1 - lower)
+
+    def _quantile(self, p: Array, q: Array) -> Array:
+        if self._discrete:
+            return search_quantile(self, p, q, *self.support)
+        x = solve_quantile(self, p, q, jnp.zeros_like(p))
+        # The search stops at a tail that is not known, so check that it arrived.
+        law, at = frozen((self, x))
+        beside = jnp.stack([floats.step(at, -_BLUR), floats.step(at, _BLUR)])
+        tails, goal = jnp.where(p <= q, *law._log_tails(beside)), jnp.log(frozen(jnp.minimum(p, q)))
+        inside = (beside > law.support[0]) & (beside < law.support[1])
+        tails = jnp.where(inside & (tails == -np.inf), np.nan, tails)  # Its density overflowed.
+        arrived = (tails.min(0) < goal + _NEAR_ENOUGH) & (tails.max(0) > goal - _NEAR_ENOUGH)
+        return jnp.where(arrived, x, np.nan)
+
+    def _moment(self, name: str) -> Any:
+        value = getattr(self.other, name)
+        return value() if callable(value) else value
+
+    def _mean(self) -> Any:
+        return self._moment("mean")
+
+    def _variance(self) -> Any:
+        return self._moment("variance")

@@ -1,0 +1,112 @@
+"""Small tail probabilities from a density, for laws whose own may be 1 - cdf or the like.
+
+Such a tail is right to within rounding of 1, and no better. So it is used while it is large, and
+after that as a check on the integral of the density.
+"""
+
+import math
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.derivatives.rules import frozen
+from jaxmc.distributions.base import Distribution
+from jaxmc.numerics import floats
+from jaxmc.numerics.series import by_precision, log1m_exp, log_or_minus_inf, log_sum_exp
+from jaxmc.runtime import loops
+
+_SMALL = 2.0**-8  # Above this, a tail has lost at most 8 bits.
+_OWN_ERROR = 256  # In units of rounding of 1: what a library's cdf may be off by.
+_SETTLED = 3e-3  # Halving the step squares a quadrature's error, if the change is this small.
+_NEGLIGIBLE = 80.0  # A node whose log-density is lower by this much is left out.
+_EVERY_COUNT, _LAST_COUNT = 32, 2**24  # A sum takes each of the first counts, then ever fewer.
+
+
+def log_tails(law: Distribution, x: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """log P(X <= x) and log P(X > x), given the law's own rough values of the two."""
+    x, lower, upper = jnp.broadcast_arrays(x, lower, upper)
+    right = upper < lower
+    own = jnp.maximum(jnp.where(right, upper, lower), 0)
+    small, eps = own < _SMALL, jnp.finfo(own.dtype).eps
+    add_up = _summed if law._discrete else _integrated
+    log_total, settled, log_grain = loops.if_any(small, lambda: add_up(law, x, right))
+    # The sum may have missed a distant mode, which the law's own tail then shows.
+    slack = _OWN_ERROR * eps + jnp.exp(log_grain)
+    agrees = small & ~(jnp.abs(jnp.exp(log_total) - own) > slack) & (log_total > -np.inf)
+    precise = own > math.sqrt(eps)
+    log_own = log_or_minus_inf(jnp.where(own > 2 * eps, own, 0))  # Any less may be all rounding.
+    fallback = jnp.where(agrees & ~precise, np.nan, log_own)
+    smaller = jnp.where(agrees & settled, log_total, fallback)
+    larger = log1m_exp(smaller)
+    return jnp.where(right, larger, smaller), jnp.where(right, smaller, larger)
+
+
+def _column(values: np.ndarray, like: Array, dtype: np.dtype) -> np.ndarray:
+    return values.astype(dtype).reshape((-1,) + (1,) * like.ndim)
+
+
+def _log_terms(log_prob: Callable[[Array], Array], points: Array, first: Array) -> Array:
+    """The log-density at the points, where one that does not count cannot spoil a derivative."""
+    seen = frozen(log_prob(points))
+    counts = (seen >= seen[0] - _NEGLIGIBLE) & jnp.isfinite(seen)
+    return jnp.where(counts, log_prob(jnp.where(counts, points, first)), -np.inf)
+
+
+def _summed(law: Distribution, k: Array, right: Array) -> tuple[Array, Array, Array]:
+    """The trapezoid rule over ever sparser integers. It is exact while it takes each."""
+    growth = 1 + 1 / _EVERY_COUNT
+    sparse = growth ** np.arange(math.log(_LAST_COUNT, growth))
+    offsets = np.unique(np.append(0, np.round(sparse)))
+    first = jnp.where(right, k + 1, k)
+    points = first + jnp.where(right, 1, -1).astype(k.dtype) * _column(offsets, k, k.dtype)
+    terms = _log_terms(law.log_prob, points, first)
+    total = log_sum_exp(terms + _column(np.log(np.gradient(offsets)), k, terms.dtype))
+    return total, ~jnp.isnan(total), jnp.full_like(total, -np.inf)
+
+
+def _integrated(law: Distribution, x: Array, right: Array) -> tuple[Array, Array, Array]:
+    """The log of the tail, whether it is settled, and the log of the mass that floats blur.
+
+    It is Takahasi and Mori's double-exponential rule, at the scale on which the density falls.
+    """
+    low, high = (jnp.asarray(end, x.dtype) for end in law.support)
+    sign, end = jnp.where(right, 1, -1).astype(x.dtype), jnp.where(right, high, low)
+    first, last = floats.interior(*frozen((low, high)))
+    scale = _falling_distance(*frozen((law, x, sign)))
+    step, (start, stop) = by_precision(x, (1 / 12, (-3.25, 4)), (1 / 24, (-4, 5)))
+    t = np.arange(start, stop, step)
+    log_spans, log_weights = np.pi / 2 * np.sinh(t), np.log(np.pi / 2 * np.cosh(t) * step)
+    spans = _column(np.exp(log_spans), x, x.dtype)
+
+    # Towards a finite end, distances d shrink to d / (1 + d / room).
+    bounded = jnp.isfinite(end)
+    room = jnp.where(bounded, sign * (jnp.where(bounded, end, x) - x), 1)
+    shrink = 1 / (1 + jnp.where(bounded, scale / frozen(room), 0) * spans)
+    stretch = jnp.where(bounded, (room - frozen(room)) / frozen(room), 0)
+    from_end = jnp.where(bounded, end, 0) - sign * room * shrink
+    distance = jnp.minimum(scale * (spans * shrink), jnp.finfo(x.dtype).max / 2)
+    points = jnp.where(shrink < 0.5, from_end, x + sign * distance * (1 + stretch))
+    terms = _log_terms(law.log_prob, jnp.clip(points, first, last), x)
+    terms += _column(log_spans + log_weights, x, x.dtype) + 2 * jnp.log(shrink)
+    terms += jnp.log(scale) + jnp.log1p(stretch)
+    total, coarse = log_sum_exp(terms), log_sum_exp(frozen(terms[::2])) + math.log(2)
+
+    edges = frozen(jnp.stack([x, jnp.where(bounded, jnp.where(right, last, first), x)]))
+    log_grain = jnp.max(frozen(law).log_prob(edges) + jnp.log(4 * floats.spacing(edges)), axis=0)
+    noise = 16 * jnp.finfo(x.dtype).eps * jnp.abs(coarse) + jnp.exp(log_grain - coarse)
+    return total, jnp.abs(frozen(total) - coarse) < _SETTLED + noise, log_grain
+
+
+def _falling_distance(law: Distribution, x: Array, sign: Array) -> Array:
+    """A distance from x over which the density falls by a factor e, to within an octave."""
+    info, height = jnp.finfo(x.dtype), law.log_prob(x)
+
+    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = floats.middle(*ends)
+        level = law.log_prob(x + sign * middle) >= height - 1
+        return jnp.where(level, middle, ends[0]), jnp.where(level, ends[1], middle)
+
+    ends = (floats.spacing(x), jnp.full_like(x, info.max / 4))
+    return loops.fori_loop(info.nexp, halve, ends)[0]

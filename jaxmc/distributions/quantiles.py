@@ -1,0 +1,141 @@
+"""Quantiles of laws that have no formula for them, and their implicit derivatives."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.checks.tracers import lenient
+from jaxmc.derivatives.rules import finite, frozen, is_perturbed, jvp_of_perturbed
+from jaxmc.distributions.base import Distribution
+from jaxmc.numerics import floats
+from jaxmc.runtime import loops
+from jaxmc.runtime.compiled import Skeleton, separate
+
+_NOISE = 64  # In units of rounding: what a log tail probability may be off by.
+_STEP_SLACK = 8  # Likewise, so that the quantile of a discrete law's own cdf(k) is k.
+
+
+class _Search(NamedTuple):
+    x: Array
+    low: Array
+    high: Array
+    unseen: Array  # The last point at which the tail was NaN.
+    best: Array
+    least_error: Array
+    last_error: Array
+    done: Array
+    steps: Array
+
+
+def solve_quantile(
+    law: Distribution, p: Array, q: Array, guess: Array, bracket: tuple[Any, Any] | None = None
+) -> Array:
+    """The quantile of a continuous law, by Newton's method on the log of the smaller tail.
+
+    A step that leaves the bracket or makes poor progress gives way to bisection among the
+    floats, so the search ends whatever the guess. If it cannot place the root, the result is NaN.
+    """
+    x = _newton(*frozen((law, p, q, guess, law.support if bracket is None else bracket)))
+    return with_implicit_derivative(law, x, p)
+
+
+def _newton(law: Distribution, p: Array, q: Array, guess: Array, bracket: Any) -> Array:
+    info, lower = jnp.finfo(guess.dtype), p <= q
+    goal = jnp.log(jnp.where(lower, p, q))
+    tolerance = _NOISE * info.eps * (1 + jnp.abs(goal))
+    shape = np.broadcast_shapes(guess.shape, goal.shape, law.batch_shape)
+    low, high = (jnp.broadcast_to(jnp.asarray(end, guess.dtype), shape) for end in bracket)
+
+    def improve(now: _Search) -> _Search:
+        log_tail, log_density = jnp.where(lower, *law._log_tails(now.x)), law.log_prob(now.x)
+        excess = jnp.where(lower, log_tail - goal, goal - log_tail)  # Increases with x.
+        error, blind = jnp.abs(excess), jnp.isnan(excess)
+        # A formula may overflow far out. Look for the root on the side where it did not.
+        short = jnp.where(blind, now.x < now.best, excess < 0)
+        low, high = jnp.where(short, now.x, now.low), jnp.where(short, now.high, now.x)
+        unseen = jnp.where(blind, now.x, now.unseen)
+        proposed = now.x - excess * jnp.exp(log_tail - log_density)
+        trusted = (proposed > low) & (proposed < high) & (error < 0.5 * now.last_error)
+        usable = log_density > -np.inf  # A point in a gap is no quantile, however close its tail.
+        better = (error < now.least_error) & usable
+        found = usable & (
+            ((error <= tolerance) & ((now.least_error <= tolerance) | ~trusted))
+            | ((jnp.abs(proposed - now.x) <= 0.5 * floats.spacing(now.x)) & (error < 0.1))
+        )
+        closed = floats.step(low, 1) >= high
+        lost = (blind & (now.steps == 0)) | (closed & ~found & ((low == unseen) | (high == unseen)))
+        # Where the tail leaps from one float to the next, only the bracket knows the place.
+        best = jnp.clip(jnp.where(better, now.x, now.best), low, high)
+        best = jnp.where(low == info.max, np.inf, jnp.where(high == -info.max, -np.inf, best))
+        return _Search(
+            x=jnp.where(trusted, proposed, floats.middle(low, high)),
+            low=low,
+            high=high,
+            unseen=unseen,
+            best=jnp.where(now.done, now.best, jnp.where(lost, np.nan, best)),
+            least_error=jnp.where(better, error, now.least_error),
+            last_error=jnp.where(trusted, error, np.inf),
+            done=now.done | found | closed | lost,
+            steps=now.steps + 1,
+        )
+
+    x = jnp.clip(jnp.where(jnp.isnan(guess), 0, guess), *floats.interior(low, high))
+    unknown, nowhere = jnp.full(shape, np.inf, x.dtype), jnp.full(shape, np.nan, x.dtype)
+    done = jnp.zeros(shape, bool)
+    start = _Search(x, low, high, nowhere, x, unknown, unknown, done, jnp.int32(0))
+    end = loops.while_loop(
+        lambda now: ~jnp.all(now.done) & (now.steps < 4 * info.bits), improve, start
+    )
+    return jnp.where(end.done, end.best, np.nan)
+
+
+def with_implicit_derivative(law: Distribution, x: Array, p: Array | None = None) -> Array:
+    """Give x, the quantile of `law` at p, the derivative (dp - dF) / f. Omit p for a draw."""
+    data, skeleton = separate(law)
+    return _implicit(skeleton, data, p, frozen(x))
+
+
+def _pass_through(skeleton: Skeleton, data: Any, p: Array | None, x: Array) -> Array:
+    return x
+
+
+@lenient
+def _implicit_jvp(skeleton: Skeleton, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    data, law = primals[0], skeleton.fill(primals[0])
+    x = _implicit(skeleton, *primals)  # Itself differentiable, so higher derivatives are right.
+    log_density = law.log_prob(x)
+    usable = jnp.isfinite(log_density)
+    log_density, dot = jnp.where(usable, log_density, 0), jnp.zeros_like(x)
+    if is_perturbed(tangents[0]):
+        tails, changes = jvp_of_perturbed(
+            lambda data: skeleton.fill(data)._log_tails(x), data, tangents[0]
+        )
+        lower = tails[0] <= tails[1]
+        width = finite(jnp.exp(jnp.where(lower, tails[0], tails[1]) - log_density))
+        dot += jnp.where(usable, width, 0) * jnp.where(lower, -changes[0], changes[1])
+    if is_perturbed(tangents[1]):
+        dot += jnp.where(usable, finite(jnp.exp(-log_density)), 0) * tangents[1]
+    return x, dot.astype(x.dtype)
+
+
+_implicit = jax.custom_jvp(_pass_through, nondiff_argnums=(0,))
+_implicit.defjvp(_implicit_jvp, symbolic_zeros=True)
+
+
+def reaches(lower: Array, upper: Array, p: Array, q: Array) -> Array:
+    """Whether a step of a discrete CDF, with these two tails, is at least p."""
+    eps = jnp.finfo(p.dtype).eps
+    rounding = jnp.where(1 - p == q, eps / 4, 0)  # q then only knows as much as the rounded p.
+    slack = _STEP_SLACK * eps
+    return jnp.where(p <= q, lower >= p * (1 - slack), upper <= q * (1 + slack) + rounding)
+
+
+def search_quantile(law: Distribution, p: Array, q: Array, low: Any, high: Any) -> Array:
+    """The quantile of a discrete law, by bisection between `low` and `high`."""
+    law, p, q, low, high = frozen((law, p, q, low, high))
+    shape = np.broadcast_shapes(p.shape, law.batch_shape)
+    low, high = (jnp.broadcast_to(floats.saturated(e, law.dtype), shape) for e in (low, high))
+    return floats.first_true(lambda k: reaches(*law._tails(k), p, q), low, high)

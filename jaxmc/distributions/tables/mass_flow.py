@@ -1,0 +1,75 @@
+"""How the draws of a table move when its masses change.
+
+A derivative of draws is unbiased if their velocity v carries the change of the density:
+d(density) + div(density v) = 0, with no jump in the flow across a face between two cells. In
+several dimensions, inverting one coordinate after another gives no such v, because the later
+coordinates jump where an earlier one crosses an edge. So the flow is found directly, an axis at a
+time: what must pass between two slabs is spread over their common face, where both have mass.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc.checks.tracers import lenient
+from jaxmc.derivatives.rules import frozen, nan_gradient_if
+from jaxmc.distributions.tables.cells import ratio
+
+# Where the density dips by this factor, the few draws that carry the flow would not be seen.
+_DEEPEST_VALLEY = 1e-6
+
+
+def valleys(floors: Array, heights: Array, axis: int) -> Array:
+    """Which of the floors, one between each two heights, lie far below a height on both sides."""
+    axis %= heights.ndim
+    before = lax.slice_in_dim(lax.cummax(frozen(heights), axis), 0, -1, axis=axis)
+    after = lax.slice_in_dim(lax.cummax(frozen(heights), axis, reverse=True), 1, None, axis=axis)
+    return floors < _DEEPEST_VALLEY * jnp.minimum(before, after)
+
+
+def displacements(masses: Array, rank: int) -> tuple[list[tuple[Array, Array]], Array]:
+    """How far the mass at the two faces of each cell moves along each axis, in widths of the cell.
+
+    They are zeros that have a derivative. Also returns which tables have a gap that stops the flow.
+    """
+    still, axes = frozen(masses), tuple(range(masses.ndim - rank, masses.ndim))
+    excess, moves, blocked = masses - still, [], jnp.bool_(False)
+    for axis in axes:
+        rest = tuple(range(axis + 1, masses.ndim))
+
+        def sides(x: Array, axis: int = axis) -> tuple[Array, Array]:
+            return lax.slice_in_dim(x, 0, -1, axis=axis), lax.slice_in_dim(x, 1, None, axis=axis)
+
+        def outward(x: Array, axis: int = axis) -> tuple[Array, Array]:
+            """Sums over the slabs before and after each inner face."""
+            return sides(lax.cumsum(x, axis))[0], sides(lax.cumsum(x, axis, reverse=True))[1]
+
+        slabs, opening = still.sum(rest, keepdims=True), jnp.minimum(*sides(still))
+        area = opening.sum(rest, keepdims=True)
+        before, after = outward(excess.sum(rest, keepdims=True))
+        through = jnp.where(jnp.less(*outward(slabs)), -before, after) * ratio(opening, area)
+        padding = [(int(other == axis),) * 2 for other in range(masses.ndim)]
+        entering, leaving = sides(jnp.pad(through, padding))
+        moves.append((ratio(entering, still), ratio(leaving, still)))
+        excess += leaving - entering
+        blocked |= jnp.any(valleys(area, slabs, axis), axes)
+    return moves, blocked
+
+
+@jax.custom_jvp
+def first_order_only(condition: Array, value: Array) -> Array:
+    """Return `value`, with a NaN second derivative where `condition` holds.
+
+    A draw changes speed as it crosses a step of the density, which no second derivative sees.
+    """
+    return value
+
+
+@lenient
+def _first_order_jvp(dot: Array, _: Any, condition: Array, value: Array) -> Array:
+    return dot * (1 + 0 * nan_gradient_if(condition, value))
+
+
+first_order_only.defjvps(None, _first_order_jvp)

@@ -1,0 +1,256 @@
+"""What `Histogram` and `PiecewiseLinear` share: a density that is linear between knots.
+
+The mass of a segment is that of two triangles, one falling and one rising. At a fraction t of
+its width the density is then 2 (falling (1 - t) + rising t) / width.
+
+The constructor computes all that takes O(n) time. Derivatives come from the same formulas on the
+user's arrays, which the compiler drops where none is asked for.
+"""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.checks import arguments
+from jaxmc.checks.arguments import Shape, Support
+from jaxmc.derivatives.rules import frozen, rounded_to
+from jaxmc.distributions.base import widened
+from jaxmc.distributions.family import Family
+from jaxmc.distributions.interval_mass import Mass
+from jaxmc.distributions.tables import cells
+from jaxmc.distributions.tables.cells import pick, ratio
+from jaxmc.numerics import doubled, floats
+from jaxmc.numerics.series import log_or_minus_inf
+from jaxmc.runtime.compiled import compiled, over_batch
+from jaxmc.variates.alias_table import build_alias_table
+
+
+class Contents(NamedTuple):
+    """What follows from the user's arrays. Each field starts with the whole batch shape.
+
+    Attributes:
+        masses: The probabilities of the pieces from which a draw chooses.
+        levels, log_scale: What `log_prob` reads.
+    """
+
+    masses: Array
+    levels: Array
+    log_scale: Array
+    valid: Array
+
+
+class Segmented(Family):
+    """A law given by a table. Only one of scalar events has the methods that use `_knots`."""
+
+    _rarest = 1e-30  # The masses of segments underflow not far below.
+    _drawing = False
+    _stored: Contents
+    _alias: tuple[Array, Array]
+    _marks: doubled.Doubled | None  # -sf at each knot and then cdf at each, which is sorted.
+
+    def _build(self) -> None:
+        self._stored, self._alias, self._marks = _build(frozen(self))
+
+    @property
+    def support(self) -> Support:
+        """From the first edge or knot to the last."""
+        axes = [arguments.numpy_for(self._axes).asarray(knots) for knots in self._axes]
+        low, high = ([knots[..., end] for knots in axes] for end in (0, -1))
+        if not self.event_shape:
+            return low[0], high[0]
+        xp = arguments.numpy_for(self._axes)
+        return xp.stack(xp.broadcast_arrays(*low), -1), xp.stack(xp.broadcast_arrays(*high), -1)
+
+    @property
+    def batch_shape(self) -> Shape:
+        """The leading axes that the arrays have in common."""
+        return np.shape(self._stored.valid)
+
+    @property
+    def _real(self) -> np.dtype:
+        return np.dtype(self._axes[0].dtype)
+
+    @property
+    def _knots(self) -> Array:
+        return jnp.asarray(self._axes[0])
+
+    def _ready(self, *inputs: Array) -> tuple[Self, Array]:
+        dtype = arguments.common_float(*inputs, np.zeros((), self._real))
+        return widened(self, dtype), jnp.asarray(self._stored.valid)
+
+    def _reach(self) -> Support:
+        return self.support
+
+    # The hooks.
+
+    @property
+    def _axes(self) -> tuple[Array, ...]:
+        """The knots of each coordinate."""
+        raise NotImplementedError
+
+    def _contents(self) -> Contents:
+        raise NotImplementedError
+
+    def _triangles(self, masses: Array, i: Array) -> tuple[Array, Array]:
+        """The falling and the rising mass of segment i."""
+        raise NotImplementedError
+
+    def _bare(self) -> Array:
+        """Which segments have a width but next to no density."""
+        raise NotImplementedError
+
+    # Reading the table.
+
+    def _live(self, field: str) -> Array:
+        """A stored field, with its derivative."""
+        return rounded_to(getattr(self._stored, field), getattr(self._contents(), field))
+
+    def _live_marks(self) -> Array:
+        assert self._marks is not None
+        marks = _marks(self, self._contents().masses, lambda rows: jnp.cumsum(rows, -1))
+        return rounded_to(self._marks.high, marks)
+
+    def _cell(self, i: Array) -> tuple[Array, Array, Array]:
+        """The two ends of segment i, and the scale in which to measure it."""
+        return pick(self._knots, i), pick(self._knots, i + 1), cells.length_scale(self._knots)
+
+    def _every_segment(self, rank: int) -> Array:
+        size = self._knots.shape[-1] - 1
+        return jnp.arange(size, dtype=jnp.int32).reshape((size,) + (1,) * rank)
+
+    def _part(self, i: Array, start: Array, end: Array) -> tuple[Array, Array]:
+        """The triangles of the part of segment i from `start` to `end`."""
+        (falling, rising), cell = self._triangles(self._live("masses"), i), self._cell(i)
+        length = cells.fraction(start, end, *cell)
+
+        def side(x: Array) -> Array:
+            before, after = cells.fraction(cell[0], x, *cell), cells.fraction(x, cell[1], *cell)
+            return length * (falling * after + rising * before)
+
+        return side(start), side(end)
+
+    def _cdf_sf(self, x: Array) -> tuple[Array, Array]:
+        i, marks = cells.cell_of(self._knots, x), self._live_marks()
+        low, high, _ = self._cell(i)
+        lower = pick(marks, i + self._knots.shape[-1]) + sum(self._part(i, low, x))
+        upper = sum(self._part(i, x, high)) - pick(marks, i + 1)
+        left = lower <= upper
+        return jnp.where(left, lower, 1 - upper), jnp.where(left, 1 - lower, upper)
+
+    def _mass_between(self, a: Array, b: Array) -> Mass:
+        assert self._marks is not None
+        first, last = self.support
+        a, b = (jnp.where(x < first, first, jnp.where(x > last, last, x)) for x in (a, b))
+        i, j, marks = (
+            cells.cell_of(self._knots, a),
+            cells.cell_of(self._knots, b),
+            self._live_marks(),
+        )
+        ends = sum(self._part(i, a, jnp.where(j > i, self._cell(i)[1], b)))
+        ends += sum(self._part(j, self._cell(j)[0], b)) * (j > i)
+        side = jnp.where(pick(marks, j) < -0.5, self._knots.shape[-1], 0)
+        start, end = jnp.minimum(i + 1, j) + side, j + side
+        high, low = (pick(part, end) - pick(part, start) for part in (marks, self._marks.low))
+        log_mass = log_or_minus_inf(jnp.maximum(ends + (high + low), 0))
+        noise = 8 * jnp.finfo(marks.dtype).eps ** 2 * jnp.abs(pick(marks, start)) * (j > i + 1)
+        return Mass(log_mass, lambda: jnp.log(noise))
+
+    def _quantile(self, p: Array, q: Array) -> Array:
+        assert self._marks is not None
+        marks, size = self._live_marks(), self._knots.shape[-1]
+        level, eps = jnp.where(p <= q, p, -q), jnp.finfo(p.dtype).eps
+        # So that the cdf of an empty stretch, as rounded, leads back to its left end.
+        slack = eps * jnp.abs(level) + jnp.where((p > q) & (1 - p == q), eps / 4, 0)
+        slack = jnp.minimum(slack, (0 if self._drawing else 0.5) * jnp.abs(level))
+        j = cells.search(marks, level - slack, "left")
+        i = jnp.where(j > size, j - size, j) - 1
+        before = (level - pick(marks, j - 1)) - pick(self._marks.low, j - 1)
+        after = (pick(marks, j) - level) + pick(self._marks.low, j)
+        x, (low, high, _) = self._point_with(i, before, after), frozen(self._cell(i))
+        return rounded_to(inside(x, low, high) if self._drawing else jnp.clip(x, low, high), x)
+
+    def _point_with(self, i: Array, before: Array, after: Array) -> Array:
+        """The point of segment i that has these masses of it on its two sides."""
+        (falling, rising), left = self._triangles(self._live("masses"), i), before <= after
+        near = ratio(jnp.where(left, falling, rising), falling + rising)
+        share = ratio(jnp.where(left, before, after), falling + rising)
+        share = rounded_to(jnp.maximum(share, 0), share)
+        # The root of 2 near t + (1 - 2 near) t^2 = share that does not cancel.
+        square = near**2 + (1 - 2 * near) * share
+        root = jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)
+        offset = jnp.where(left, 1, -1) * ratio(share, near + root)
+        return cells.point_at(offset, *self._cell(i))
+
+    def _hollow(self, low: Any, high: Any) -> Array:
+        low, high = jnp.asarray(low)[..., None], jnp.asarray(high)[..., None]
+        overlaps = (self._knots[..., 1:] > low) & (self._knots[..., :-1] < high)
+        return jnp.any(self._bare() & overlaps, -1)
+
+    def _moments_between(self, low: Any, high: Any) -> tuple[Array, Array]:
+        i = self._every_segment(max(len(self.batch_shape), np.ndim(low), np.ndim(high)))
+        first, last, scale = self._cell(i)
+        start = jnp.where(low >= first, jnp.where(low < last, low, last), first)
+        end = jnp.where(high <= last, jnp.where(high > first, high, first), last)
+        whole = (low < first) & (last < high)
+        parts = zip(
+            self._triangles(self._live("masses"), i), self._part(i, start, end), strict=True
+        )
+        falling, rising = (jnp.where(whole, *pair) for pair in parts)
+        return moments(start, end, falling, rising, scale)
+
+    def _mean(self) -> Any:
+        return self._moments_between(-np.inf, np.inf)[0]
+
+    def _variance(self) -> Any:
+        return self._moments_between(-np.inf, np.inf)[1]
+
+
+def inside(x: Array, low: Array, high: Array) -> Array:
+    """Keep a draw off the ends of its cell, since the next one may be empty."""
+    last = floats.step(high, -1)
+    return jnp.minimum(jnp.maximum(x, floats.step(low, 1)), jnp.maximum(last, low))
+
+
+def moments(
+    low: Array, high: Array, falling: Array, rising: Array, scale: Array
+) -> tuple[Array, Array]:
+    """The mean and variance of triangles, listed along the first axis."""
+    low, high, falling, rising = jnp.broadcast_arrays(low, high, falling, rising)
+    masses = jnp.concatenate([falling, rising])
+    masses = ratio(masses, jnp.sum(masses, 0))
+    centre = frozen(jnp.sum(masses * jnp.concatenate([low * scale, high * scale]), 0) / scale)
+
+    def in_units(scale: Any) -> tuple[Array, Array]:
+        start, third = low * scale - centre * scale, (high * scale - low * scale) / 3
+        means, third = (
+            jnp.concatenate([start + third, start + 2 * third]),
+            jnp.concatenate([third] * 2),
+        )
+        mean = jnp.sum(masses * means, 0)
+        spread = masses * (means - mean) * (means - mean) + masses * third * (0.5 * third)
+        return centre + mean / scale, jax.lax.optimization_barrier(spread.sum(0) / scale) / scale
+
+    # A small cotangent would be lost in the scaled units.
+    return jax.tree.map(rounded_to, in_units(scale), in_units(jnp.minimum(scale, 1)))
+
+
+def _marks(law: Segmented, masses: Array, cumsum: Any) -> Any:
+    i = law._every_segment(masses.ndim - 1)
+    shares = jnp.moveaxis(jnp.add(*law._triangles(masses, i)), 0, -1)
+    rows = jnp.stack([-shares[..., ::-1], shares])
+    sums = cumsum(jnp.pad(rows, [(0, 0)] * shares.ndim + [(1, 0)]))
+    return jax.tree.map(lambda x: jnp.concatenate([x[0, ..., ::-1], x[1]], -1), sums)
+
+
+@compiled
+def _build(law: Segmented) -> tuple[Contents, tuple[Array, Array], Any]:
+    contents = law._contents()
+    masses = jnp.where(contents.valid[..., None], contents.masses, 1)
+    alias = over_batch(build_alias_table, contents.valid)(masses)
+    if law.event_shape:
+        return contents, alias, None
+    cumsum = jax.vmap(over_batch(lambda row: doubled.cumsum(doubled.exact(row)), contents.valid))
+    return contents, alias, _marks(law, masses, cumsum)

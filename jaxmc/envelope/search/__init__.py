@@ -1,0 +1,1 @@
+"""The search for that maximum. Start at `maximum.py`."""

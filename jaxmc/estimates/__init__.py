@@ -1,0 +1,1 @@
+"""What is a mean worth? `Estimate`, running summaries and score-function gradients."""

@@ -1,0 +1,1 @@
+"""What does the user's function do? Its program, its rounding and its steps."""

@@ -1,0 +1,145 @@
+"""Where the borders of a function's steps are, and how fast they move.
+
+Each element of each step-like operation has a margin g(x, theta), which is zero on its border. So
+the border nearest to x is at about x - g / g_x, and moves with velocity -g_theta / g_x.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc.checks.tracers import lenient
+from jaxmc.formulas import steps
+from jaxmc.formulas.dependence import (
+    has_borders,
+    has_hidden_borders,
+    input_marks,
+    is_left_to_its_rule,
+)
+from jaxmc.formulas.staging import Staged
+from jaxmc.runtime import loops
+from jaxmc.runtime.walk import Step, called, union, walk
+
+__all__ = ["Survey", "has_borders", "has_hidden_borders", "margins", "plainly", "survey"]
+
+_SINGULAR_AT_ZERO = ("sqrt", "cbrt", "pow")
+_MAY_OVERFLOW = (
+    *_SINGULAR_AT_ZERO,
+    *("mul", "div", "square", "integer_pow", "rsqrt", "exp", "exp2", "expm1", "log", "log1p"),
+    *("asin", "acos", "acosh", "atanh", "sinh", "cosh", "lgamma", "erf_inv"),
+)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Survey:
+    """Flat vectors, with one entry for each element of each step.
+
+    Attributes:
+        states: Whole numbers, which change where a border is crossed.
+        operations: For each step, its number of entries, and what they depend on.
+    """
+
+    margins: Array
+    states: Array
+    operations: tuple[tuple[int, int], ...] = field(metadata={"static": True})
+
+    @property
+    def owners(self) -> np.ndarray:
+        """For each entry, the number of its operation."""
+        return np.repeat(np.arange(len(self.operations)), [size for size, _ in self.operations])
+
+    @property
+    def marks(self) -> np.ndarray:
+        """For each entry, what it depends on, as the bits of `formulas.steps`."""
+        return np.array([mark for _, mark in self.operations], int)[self.owners]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Note:
+    margin: Array
+    state: Array
+    mark: int = field(metadata={"static": True})
+
+
+def margins(fn: Staged, x: Array, perturbed: list[bool]) -> tuple[Array, np.ndarray]:
+    """The margins at one point, and which of them depend on a captured value in `perturbed`.
+
+    They are differentiable in x and in `fn.captured`. Entries that are not finite mean nothing.
+    """
+    found = survey(plainly, (fn, x), input_marks(fn, perturbed), jnp.result_type(x))
+    return found.margins, found.marks & steps.PARAMETER > 0
+
+
+def plainly(fn: Staged, *args: Any) -> Any:
+    """`fn(*args)`, as bare operations with no rule around them, so that a survey sees them all."""
+    leaves = [*fn.captured, *loops.vary_over(jax.tree.leaves(args), loops.varying_axes(args))]
+    closed = fn.program.variants.get(loops.varying_axes(args), fn.program.jaxpr)
+    pairs = list(zip(leaves, closed.in_avals, strict=True))
+    if any(loops.varying_axes(x) != kind.manual_axis_type.varying for x, kind in pairs):
+        return fn(*args)
+    inputs = [x if jax.typeof(x).dtype == k.dtype else jnp.asarray(x, k.dtype) for x, k in pairs]
+    outputs = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *inputs)
+    return jax.tree.unflatten(jax.tree.structure(fn.output), map(jnp.asarray, outputs))
+
+
+@lenient
+def survey(fn: Callable[..., Any], args: Any, marks: list[int], dtype: Any) -> Survey:
+    """Measure each step in `fn(*args)`. There is a mark for each leaf of `args`."""
+    inputs = [jnp.asarray(leaf) for leaf in jax.tree.leaves(args)]
+    notes = _walk(jax.make_jaxpr(fn)(*args), inputs, marks)
+
+    def joined(parts: list[Array]) -> Array:
+        return jnp.concatenate([jnp.zeros(0, dtype), *(x.astype(dtype).ravel() for x in parts)])
+
+    return Survey(
+        joined([note.margin for note in notes]),
+        lax.stop_gradient(joined([note.state for note in notes])),
+        tuple((note.margin.size, note.mark) for note in notes),
+    )
+
+
+def _walk(closed: Any, inputs: list[Any], marks: list[int]) -> list[_Note]:
+    return walk(closed, inputs, marks, _visit, steps.spread, whole=("custom_jvp_call",)).notes
+
+
+def _visit(step: Step) -> tuple[list[Any], list[Any]]:
+    if step.name == "custom_jvp_call":  # Later margins need its rule, as the function itself does.
+        if is_left_to_its_rule(step.eqn, step.marks):
+            return step.run(), []
+        return step.run(), _walk(called(step.eqn), step.inputs, step.marks)
+    if step.name == "stop_gradient" and steps.sees_past_stop(union(step.marks)):
+        return step.inputs, []
+    outputs = step.run()
+    if union(step.marks) & steps.SMOOTHLY:
+        if step.name in _MAY_OVERFLOW:
+            outputs = _shielded(step, outputs[0])
+        elif step.name == "select_n":
+            outputs = _through_ties(step, outputs[0])
+    mark = steps.step_mark(step.eqn, step.marks)
+    return outputs, [_Note(*steps.measure(step, outputs), mark)] if mark else []
+
+
+def _shielded(step: Step, output: Array) -> list[Array]:
+    """Run again, such that an infinite slope times a zero cotangent reaches no input."""
+    sound = jnp.isfinite(output)
+    if step.name in _SINGULAR_AT_ZERO:
+        sound &= step.inputs[0] != 0
+    inputs = [
+        jnp.where(sound, x, lax.stop_gradient(x)) if mark & steps.SMOOTHLY else x
+        for x, mark in zip(step.inputs, step.marks, strict=True)
+    ]
+    return step._replace(inputs=inputs).run()
+
+
+def _through_ties(step: Step, output: Array) -> list[Array]:
+    """Keep the slope of v in `where(v == 0, 0, v)`, by which searches and sorts drop a sign."""
+    cases = zip(step.inputs[1:], step.marks[1:], strict=True)
+    live = [x for x, mark in cases if mark & steps.SMOOTHLY]
+    return [jnp.where(live[0] == output, live[0], output) if len(live) == 1 else output]

@@ -1,0 +1,138 @@
+"""What a function's program alone tells of its jumps, before any value is known.
+
+Autodiff differentiates each branch of a `where` and ignores that the border between them moves.
+That loses nothing unless some step-like operation depends on both the point and a parameter.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from jaxmc.formulas.staging import Staged
+from jaxmc.formulas.steps import (
+    DRAW,
+    NUDGE,
+    PARAMETER,
+    POINT,
+    SMOOTHLY,
+    SURROGATES,
+    spread,
+    step_mark,
+)
+from jaxmc.runtime.walk import called, scan_layout, union
+
+# Further marks, for what a value has passed through.
+STEP = 64  # A step of the point.
+MOVING = 128  # One whose border depends on a parameter.
+HIDDEN = 256  # A step inside an operation that `walk` cannot enter.
+HIDDEN_MOVING = 512
+_INFINITY, _EDGE = 1024, 2048
+_PASSED = STEP | MOVING | HIDDEN | HIDDEN_MOVING
+
+
+def has_borders(fn: Staged) -> bool:
+    """Whether the result depends on any step-like operation of the point."""
+    return bool(passed_through(fn, [False] * len(fn.captured)) & STEP)
+
+
+def jumps_can_move(fn: Staged, perturbed: list[bool]) -> bool:
+    """`perturbed` tells which of the arrays that `fn` has captured are being differentiated."""
+    return bool(passed_through(fn, perturbed) & MOVING)
+
+
+def has_hidden_borders(fn: Staged, perturbed: list[bool]) -> bool:
+    """Whether a border may move that `margins` leaves out, as it does those in a `while` loop."""
+    return bool(passed_through(fn, perturbed) & HIDDEN_MOVING)
+
+
+def edges_can_move(fn: Staged, perturbed: list[bool]) -> bool:
+    """Like `jumps_can_move`, for only the jumps to -inf that a `where` makes."""
+    return bool(passed_through(fn, perturbed) & _EDGE)
+
+
+def has_step_output(fn: Staged) -> bool:
+    """Whether some output depends on the point through steps alone, as an indicator does."""
+    outputs = output_marks(fn.program.jaxpr, input_marks(fn, [False] * len(fn.captured)))
+    return any(output & (POINT | DRAW) == DRAW for output in outputs)
+
+
+def input_marks(fn: Staged, perturbed: list[bool]) -> list[int]:
+    """The marks of the captured values, and then of the leaves of the point."""
+    leaves = len(fn.program.jaxpr.in_avals) - len(fn.captured)
+    return [PARAMETER * bool(moving) for moving in perturbed] + [POINT | DRAW] * leaves
+
+
+def passed_through(fn: Staged, perturbed: list[bool]) -> int:
+    """The union of the marks of all outputs."""
+    return union(output_marks(fn.program.jaxpr, input_marks(fn, perturbed)))
+
+
+def output_marks(closed: Any, marks: list[int], hidden: bool | None = False) -> list[int]:
+    """What each output of a jaxpr depends on.
+
+    `hidden` is None under a custom derivative rule, whose author answers for the loops inside.
+    """
+    jaxpr = getattr(closed, "jaxpr", closed)
+    marked = dict(zip(jaxpr.invars, marks, strict=True))
+
+    def read(atom: Any) -> int:
+        if isinstance(atom, core.Literal):
+            return _INFINITY * bool(np.any(np.asarray(atom.val) == -np.inf))
+        return marked.get(atom, 0)
+
+    for eqn in jaxpr.eqns:
+        inputs = [read(atom) for atom in eqn.invars]
+        if union(inputs):
+            marked.update(zip(eqn.outvars, _after(eqn, inputs, hidden), strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def is_left_to_its_rule(eqn: Any, marks: list[int]) -> bool:
+    """Whether a call's derivative rule already accounts for its steps.
+
+    A sampler's does, and so does a straight-through rule for a bare step.
+    """
+    if not eqn.primitive.name.startswith("custom_"):
+        return False
+    if union(marks) & NUDGE:
+        kinds = (atom.aval.dtype for atom, m in zip(eqn.invars, marks, strict=True) if m & DRAW)
+        if not all(jnp.issubdtype(kind, jnp.floating) for kind in kinds):
+            return True
+    if not union(marks) & SURROGATES or sum(bool(mark & SMOOTHLY) for mark in marks) != 1:
+        return False
+    bare = not any(mark & POINT for mark in output_marks(called(eqn), marks, None))
+    return bare and all(not atom.aval.shape or m for atom, m in zip(eqn.invars, marks, strict=True))
+
+
+def _after(eqn: core.JaxprEqn, inputs: list[int], hidden: bool | None) -> list[int]:
+    name, mark = eqn.primitive.name, union(inputs)
+    if is_left_to_its_rule(eqn, inputs):
+        return spread(eqn, inputs)
+    if name == "stop_gradient" and mark & SURROGATES:
+        mark &= ~_PASSED
+    if (body := called(eqn)) is not None:
+        return output_marks(body, inputs, None if name.startswith("custom_") else hidden)
+    if name == "cond":
+        cases = [output_marks(branch, inputs[1:], hidden) for branch in eqn.params["branches"]]
+        return [union((inputs[0], *each)) for each in zip(*cases, strict=True)]
+    if name == "scan":
+        constant, carried = scan_layout(eqn)
+        for _ in range(2):  # The second pass sees what the first has put in the carry.
+            inputs = [*inputs[:constant], *[mark] * carried, *inputs[constant + carried :]]
+            outputs = output_marks(eqn.params["jaxpr"], inputs, hidden)
+            mark |= union(outputs[:carried])
+        return outputs
+    for body in core.jaxprs_in_params(eqn.params):  # Any input may reach any other.
+        inside = output_marks(body, [mark] * len(body.invars), None if hidden is None else True)
+        mark |= union(inside) & ~SMOOTHLY
+    if (border := step_mark(eqn, inputs)) & DRAW:
+        mark |= STEP | (HIDDEN if hidden else 0)
+        if border & PARAMETER and not mark & _INFINITY:
+            mark |= MOVING | (HIDDEN_MOVING if hidden else 0)
+    if name == "select_n" and inputs[0] & MOVING and mark & _INFINITY:
+        mark |= _EDGE
+    if name not in ("broadcast_in_dim", "convert_element_type"):
+        mark &= ~_INFINITY
+    return spread(eqn, [mark])

@@ -1,0 +1,109 @@
+"""A user's log-density, confined to its support."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.checks import arguments
+from jaxmc.checks.arguments import Shape, Support
+from jaxmc.checks.printing import show
+from jaxmc.formulas.staging import Staged, stage
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Target:
+    """A log-density of one point, which is -inf outside the box from `low` to `high`."""
+
+    function: Staged
+    low: Array
+    high: Array
+
+    @staticmethod
+    def of(
+        log_density: Callable[..., Any], support: Support, point: Any, real: np.dtype
+    ) -> "Target":
+        """Check and stage a function of points like `point`, with values of dtype `real`."""
+        function = stage(log_density, point, name="log_density")
+        _check_output(function.output, point.shape)
+        try:
+            low, high = (
+                arguments.numpy_for(end).broadcast_to(arguments.cast(end, real), point.shape)
+                for end in support
+            )
+        except ValueError:
+            raise ValueError(
+                f"The ends of support have shapes {[np.shape(end) for end in support]}, which do "
+                f"not fit a point of shape {point.shape}."
+            ) from None
+        return Target(function, low, high)
+
+    @property
+    def shape(self) -> Shape:
+        """The shape of one point."""
+        return self.low.shape
+
+    @property
+    def real(self) -> np.dtype:
+        """The dtype of the log-density's values."""
+        return self.low.dtype
+
+    def unconfined(self, x: Array) -> Array:
+        """What the function returns at an array of points, inside the support or not."""
+        return self.function.over(x).reshape(x.shape[: x.ndim - len(self.shape)]).astype(self.real)
+
+    def __call__(self, x: Array) -> Array:
+        """The log-density at an array of points."""
+        outside = jnp.any((x < self.low) | (x > self.high), tuple(range(-len(self.shape), 0)))
+        return jnp.where(outside, -np.inf, self.unconfined(x))
+
+
+def with_slope(fn: Callable[[Array], Any], x: Array, step: Any = 1) -> tuple[Any, Any]:
+    """An elementwise function, and its derivative times `step`: 0 wherever autodiff has none."""
+    if jnp.issubdtype(x.dtype, jnp.floating):
+        step = jnp.broadcast_to(step, x.shape).astype(x.dtype)
+        try:
+            value, slope = jax.jit(lambda x, step: jax.jvp(fn, (x,), (step,)))(x, step)
+        except (TypeError, ValueError, NotImplementedError):  # A callback, or a rule is missing.
+            pass
+        else:
+            return value, jax.tree.map(lambda s: jnp.where(jnp.isfinite(s), s, 0), slope)
+    value = fn(x)
+    return value, jax.tree.map(jnp.zeros_like, value)
+
+
+def explain_flaw(x: Any, value: Any) -> str:
+    """The message for a log-density that is NaN or +inf at x."""
+    return (
+        f"The log-density is {value} at x = {show(x)}, inside the support. Return -inf where the "
+        "density is zero or pass a narrower support=, and work in log space."
+    )
+
+
+def explain_emptiness(x: Any, other_cure: str) -> str:
+    """The message for a log-density in which no mass was found."""
+    return (
+        f"The log-density is -inf at every point tried, such as x = {show(x)}. If its mass lies "
+        f"in a small region, pass that as support= or {other_cure}."
+    )
+
+
+def _check_output(output: Any, point_shape: Shape) -> None:
+    if not isinstance(output, jax.ShapeDtypeStruct):
+        raise TypeError(f"log_density must return a number, but it returns {output}.")
+    if output.size != 1:
+        cure = " That is one value per coordinate: sum them." if output.shape == point_shape else ""
+        raise ValueError(
+            f"log_density must return a scalar for one point of shape {point_shape}, but it "
+            f"returns shape {output.shape}.{cure}"
+        )
+    if not any(jnp.issubdtype(output.dtype, kind) for kind in (jnp.floating, jnp.integer)):
+        raise TypeError(
+            f"log_density must return a real number, but it returns {output.dtype}. "
+            "Write an indicator as jnp.where(inside, 0.0, -jnp.inf)."
+        )

@@ -1,0 +1,5 @@
+"""How is it kept accurate? Float arithmetic, and special functions in log space.
+
+`jax.scipy.special` has no logarithm of the incomplete gamma or beta function and no derivative
+of the latter in its parameters, and in float32 both lose all accuracy at large parameters.
+"""

@@ -1,0 +1,245 @@
+"""A target and a proposal, checked against each other."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.checks import arguments
+from jaxmc.checks.arguments import Shape, Support
+from jaxmc.checks.printing import show
+from jaxmc.checks.tracers import is_traced, lenient
+from jaxmc.derivatives.rules import frozen
+from jaxmc.distributions.base import Distribution, confined_log_prob, draw, real_dtype, widened
+from jaxmc.distributions.family import Family
+from jaxmc.distributions.foreign.adapter import Foreign, as_distribution, is_distribution
+from jaxmc.distributions.foreign.support_checks import claims_undrawn_mass, find_hole, is_doubtful
+from jaxmc.distributions.tables.segments import Segmented
+from jaxmc.formulas.target import Target
+from jaxmc.runtime.compiled import compiled
+from jaxmc.streams.stream import Stream
+
+_ROUNDINGS = 4  # How many units of rounding a log-density of a given size may be off by.
+_TOO_WIDE = (
+    "its log_prob has mass where its draws never fall, so its declared support is too wide. Give "
+    "the true one with jaxmc.as_distribution(distribution, support=(low, high))."
+)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Problem:
+    """A target f and a proposal g, whose batch axes are the coordinates of one point.
+
+    Attributes:
+        dtype: The dtype of the user's draws. The proposal has been widened to at least float32.
+        covers: Whether g covers f, if that could not be told when the problem was made.
+    """
+
+    target: Target
+    proposal: Distribution
+    dtype: np.dtype = field(metadata={"static": True})
+    covers: Array | None = None
+
+    @staticmethod
+    @lenient
+    def of(
+        log_density: Any, proposal: Any, support: Support | None, must_cover: bool = True
+    ) -> "Problem":
+        """Check what the user passed."""
+        if not is_distribution(proposal):
+            raise TypeError(f"proposal must be a distribution, but it is {proposal!r}.")
+        proposal = as_distribution(proposal)
+        dtype, proposal = proposal.dtype, widened(proposal)
+        if is_distribution(log_density):
+            log_density = as_distribution(log_density)
+            _check_match(log_density, proposal)
+        point = jax.ShapeDtypeStruct(point_shape(proposal), proposal.dtype)
+        real = arguments.working_dtype(real_dtype(proposal))
+        # A function's default support is the one that the user has been told of.
+        box = proposal._declared if isinstance(proposal, Foreign) else proposal.support
+        problem = Problem(as_target(log_density, support, point, real, box), proposal, dtype)
+        return problem._checked(box) if must_cover else problem
+
+    def _checked(self, box: Support) -> "Problem":
+        """Raise if the proposal does not cover the target, or note a verdict that is traced."""
+        covers = self._lies_within(box)
+        if not is_traced(covers) and not covers:
+            raise ValueError(
+                f"The proposal's support {_pair(self.proposal.support)} does not cover the "
+                f"target's {_pair((self.target.low, self.target.high))}. Choose a wider proposal, "
+                "or pass a support= to restrict the target."
+            )
+        if not is_doubtful(self.proposal):
+            return replace(self, covers=covers) if is_traced(covers) else self
+        return self._probed(covers)
+
+    @lenient
+    def without_holes(self) -> "Problem":
+        """For a method with no M to check: see that no empty bin of a table holds any target."""
+        parts = jax.tree.leaves(self.proposal, is_leaf=lambda node: isinstance(node, Segmented))
+        has_table = any(isinstance(part, Segmented) for part in parts)
+        return self._probed(self.covered()) if has_table else self
+
+    def _probed(self, covers: Any) -> "Problem":
+        undrawn, hole, x = _probe(frozen(self))
+        if not is_traced(hole) and hole:
+            raise ValueError(
+                f"The proposal does not cover the target: its density is zero at x = {show(x)}, "
+                "where the target's is not. Choose a wider proposal, or pass a support= to "
+                "restrict the target."
+            )
+        if not is_traced(undrawn) and undrawn:
+            raise ValueError(f"The proposal may not cover the target: {_TOO_WIDE}")
+        return replace(self, covers=covers & ~undrawn & ~hole)
+
+    @property
+    def shape(self) -> Shape:
+        """The shape of one point."""
+        return self.target.shape
+
+    def covered(self) -> Any:
+        """Whether the target's support is not empty and lies within the proposal's."""
+        return self._lies_within(self.proposal.support) if self.covers is None else self.covers
+
+    def _lies_within(self, box: Support) -> Any:
+        ends = (self.target.low, self.target.high, *box)
+        xp = arguments.numpy_for(ends)
+        low, high, first, last = (xp.asarray(end).astype(self.target.real) for end in ends)
+        if not jnp.issubdtype(self.dtype, jnp.floating):
+            low, high = xp.ceil(low), xp.floor(high)
+        room = low <= high if self.proposal._discrete else low < high
+        return xp.all(room & (first <= low) & (high <= last))
+
+    def propose(self, stream: Stream) -> Array:
+        """One point for each lane. It has no derivative."""
+        return frozen(draw(frozen(self.proposal), stream))
+
+    def propose_with_density(self, stream: Stream) -> tuple[Array, Array]:
+        """`propose`, and log g there. Some proposals know it from how they made the point."""
+        law = frozen(self.proposal)
+        x, log_g = law._draw_with_density(stream.expand(law.batch_shape))
+        if log_g is None:
+            return x, self.log_proposal(x)
+        log_g = jnp.broadcast_to(log_g, stream.shape + law.batch_shape).astype(self.target.real)
+        return x, jnp.sum(log_g, tuple(range(len(stream.shape), log_g.ndim)))
+
+    def log_proposal(self, x: Array) -> Array:
+        """log g at an array of points; NaN if g does not cover f."""
+        log_g = joint_log_prob(self.proposal, x).astype(self.target.real)
+        return log_g if self.covers is None else jnp.where(self.covers, log_g, np.nan)
+
+    def log_densities(self, x: Array) -> tuple[Array, Array]:
+        """log f and log g at an array of points."""
+        return self.target(x), joint_log_prob(self.proposal, x).astype(self.target.real)
+
+
+@compiled
+def _probe(problem: Problem) -> tuple[Any, Array, Array]:
+    hole = find_hole(problem.target, problem.proposal, problem.log_proposal)
+    return is_doubtful(problem.proposal) and claims_undrawn_mass(problem.proposal), *hole
+
+
+def log_ratio(log_f: Array, log_g: Array) -> Array:
+    """log(f / g), which is -inf wherever f is zero."""
+    return jnp.where(log_f == -np.inf, -np.inf, log_f - log_g)
+
+
+def rounding(log_f: Array, log_g: Array) -> Array:
+    """How far rounding may have moved `log_ratio`; 0 where either part is not finite."""
+    unit = _ROUNDINGS * jnp.finfo(log_f.dtype).eps
+    # XLA would take out a common factor, and then the sum of two huge logs would overflow.
+    error = unit * jnp.abs(log_f) + unit * (1 + unit) * jnp.abs(log_g)
+    return jnp.where(jnp.isfinite(error), error, 0)
+
+
+def point_shape(law: Distribution) -> Shape:
+    """The shape of one draw of the whole batch."""
+    return law.batch_shape + law.event_shape
+
+
+def joint_log_prob(law: Distribution, x: Array) -> Array:
+    """The log-density of the whole batch, at an array of points."""
+    if type(law).log_prob is Family.log_prob:
+        terms = law.log_prob(x)
+    else:  # A user's `log_prob` need only handle one point.
+        points = x.reshape(-1, *point_shape(law))
+        terms = jax.vmap(lambda point: confined_log_prob(law, point))(points)
+        terms = terms.reshape(x.shape[: x.ndim - len(law.event_shape)])
+    return jnp.sum(terms, tuple(range(-len(law.batch_shape), 0)))
+
+
+def as_target(
+    log_density: Any, support: Support | None, point: Any, real: np.dtype, default: Support
+) -> Target:
+    """A function or a distribution as a `Target`. A distribution brings its own support."""
+    ends = (
+        None if support is None else arguments.as_support(support, allow_point=not _is_real(point))
+    )
+    if is_distribution(log_density):
+        law = widened(as_distribution(log_density))
+        own = law.support
+        if ends is not None:
+            xp = arguments.numpy_for(ends, own)
+            own = (
+                xp.where(ends[0] >= own[0], ends[0], own[0]),
+                xp.where(ends[1] <= own[1], ends[1], own[1]),
+            )
+        return Target.of(jax.tree_util.Partial(_one_point, law, _spoiler(law)), own, point, real)
+    return Target.of(log_density, default if ends is None else ends, point, real)
+
+
+@lenient
+def target_alone(log_density: Any, support: Support) -> Target:
+    """A continuous target with no proposal. Its points have the shape of the support's ends."""
+    shape = np.broadcast_shapes(*(end.shape for end in arguments.as_support(support)))
+    dtype = arguments.common_float(support)
+    if is_distribution(log_density):
+        log_density = as_distribution(log_density)
+        if log_density._discrete:
+            raise ValueError(f"log_density must be continuous, but {log_density} is discrete.")
+        shape = np.broadcast_shapes(shape, point_shape(log_density))
+        dtype = arguments.common_float(support, np.zeros((), log_density.dtype))
+    real = arguments.working_dtype(dtype)
+    return as_target(log_density, support, jax.ShapeDtypeStruct(shape, real), real, support)
+
+
+def _spoiler(law: Distribution) -> Array | None:
+    """Raise if a target's density is not that of its draws. If traced, give NaN to add to it."""
+    if not is_doubtful(law):
+        return None
+    undrawn = claims_undrawn_mass(frozen(law))
+    if is_traced(undrawn):
+        return jnp.where(undrawn, np.nan, 0)
+    if undrawn:
+        raise ValueError(f"The target cannot be trusted: {_TOO_WIDE}")
+    return None
+
+
+@lenient
+def _one_point(law: Distribution, spoiler: Array | None, x: Array) -> Array:
+    log_density = jnp.sum(confined_log_prob(law, x))
+    return log_density if spoiler is None else log_density + spoiler
+
+
+def _is_real(point: Any) -> bool:
+    return bool(jnp.issubdtype(point.dtype, jnp.floating))
+
+
+def _check_match(target: Distribution, proposal: Distribution) -> None:
+    if target._discrete != proposal._discrete:
+        kinds = ["discrete" if law._discrete else "continuous" for law in (target, proposal)]
+        raise ValueError(f"The target is {kinds[0]}, but the proposal is {kinds[1]}.")
+    shape, own = point_shape(proposal), point_shape(target)
+    if len(own) > len(shape) or np.broadcast_shapes(own, shape) != shape:
+        raise ValueError(
+            f"The target's points have shape {own}, but the proposal's have shape {shape}. "
+            "For many problems at once, use jax.vmap."
+        )
+
+
+def _pair(support: Support) -> str:
+    return f"({np.asarray(support[0])}, {np.asarray(support[1])})"

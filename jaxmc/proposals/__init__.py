@@ -1,0 +1,1 @@
+"""Which g? The best of a family, or one built of boxes."""

@@ -1,0 +1,1 @@
+"""`build_envelope`: a proposal that is constant on each of many boxes."""

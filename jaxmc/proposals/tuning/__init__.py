@@ -1,0 +1,1 @@
+"""`tune_proposal`: minimise M over the parameters of a family."""

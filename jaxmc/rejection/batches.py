@@ -1,0 +1,151 @@
+"""The accept-reject step itself: propose X from g, and accept it if U M g(X) < f(X)."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.checks.status import missing, unless_failed
+from jaxmc.cpu.kernels import apart
+from jaxmc.cpu.polynomials import log_positive
+from jaxmc.envelope.search.maximum import margin
+from jaxmc.formulas.noise import FEW_PROBES, PROBES, Level, level_at
+from jaxmc.problem import Problem, log_ratio, rounding
+from jaxmc.runtime import loops
+from jaxmc.streams.chunks import Chunk
+from jaxmc.streams.retry import Attempt, retry_and_finish
+from jaxmc.streams.stream import Stream
+from jaxmc.variates import standard
+
+# A lane's state is one integer, which lets XLA fuse a whole trial: minus the number of trials
+# while it is pending, that number once accepted, and that number plus FAULT if it must stop.
+FAULT = 2**30
+
+
+class Tally(NamedTuple):
+    """What one device saw. Each field has a leading axis with one entry for each device.
+
+    Attributes:
+        fault: The worst log ratio that stopped a lane: inf for NaN, and -inf if none did.
+        x: The point at which that happened.
+    """
+
+    accepted: Array
+    trials: Array
+    fault: Array
+    x: Array
+    log_f: Array
+    log_g: Array
+
+
+class Outcome(NamedTuple):
+    """For each lane, its draw (missing unless accepted) and its trials; the rest by device."""
+
+    points: Array
+    trials: Array
+    tally: Tally
+    noise: Level
+
+
+def run_trials(inputs: tuple[Problem, Array, Array, Array | None], stream: Stream) -> Outcome:
+    """Draw for each lane, given (problem, log_m, max_trials, the peak of f / g if known)."""
+    problem, log_m, max_trials, peak = inputs
+    real, keep_points = problem.target.real, not problem.proposal._is_formula
+
+    def trial(stream: Stream, _: None) -> tuple[Array, Array | None]:
+        for_point, for_height = stream.split()
+        x, log_g = problem.propose_with_density(for_point)
+        log_f = problem.target(x)
+        excess = log_ratio(log_f, log_g) - log_m
+        accepted = log_positive(standard.uniform(for_height, real)) < excess
+        sound = (excess <= rounding(log_f, log_g) + 2 * margin(real)) & ~jnp.isnan(log_g)
+        count = stream.trials[-1].astype(jnp.int32) + 1
+        state = jnp.where(sound, jnp.where(accepted, count, -count), count + FAULT)
+        return state, x if keep_points else None
+
+    no_point = jnp.zeros(problem.shape, problem.proposal.dtype)
+    attempt = Attempt(
+        trial,
+        failed=lambda state: state <= 0,
+        blank=(jnp.int32(0), no_point if keep_points else None),
+        width=max(no_point.size, 1),
+        alike=True,
+    )
+
+    def finish(chunk: Chunk, outcomes: tuple[Array, Array], tally: Tally) -> tuple[Any, Tally]:
+        state, kept = outcomes
+
+        def made_again() -> Array:
+            last = chunk.stream.at_trial(jnp.maximum(_count(state) - 1, 0))
+            return problem.propose(last.split()[0])
+
+        # A point that is a formula of its bits is quicker made again than carried along.
+        x = kept if keep_points else apart(chunk.stream, made_again)
+        draws = unless_failed(_accepted(state), x.astype(problem.dtype))
+        return (draws, _count(state)), _add(tally, problem, state, x, chunk.repeats)
+
+    zero = jnp.zeros((), real)
+    empty = Tally(jnp.int32(0), zero, zero - np.inf, no_point, zero, zero)
+    (points, trials), tally = retry_and_finish(attempt, stream, None, max_trials, finish, empty)
+    noise = _noise(problem, points.reshape(stream.size, *problem.shape)[:PROBES], peak, stream)
+    return Outcome(points, trials, *jax.tree.map(lambda x: x[None], (tally, noise)))
+
+
+def _noise(problem: Problem, draws: Array, peak: Array | None, stream: Stream) -> Level:
+    """The noise of the density at some of its draws."""
+    points, event = draws.astype(problem.proposal.dtype), tuple(range(1, draws.ndim))
+    drawn = jnp.any((draws == draws) & (draws != missing(draws.dtype)), event)
+    if peak is not None:  # Great noise raises M so far that nothing is accepted.
+        points = jnp.where(jnp.any(drawn), points, peak.astype(points.dtype))
+        drawn |= ~jnp.any(drawn)
+    level = level_at(problem.target, points, drawn)
+    if len(points) >= FEW_PROBES:
+        return level
+
+    def look_wider(_: Level) -> Level:
+        x = problem.propose(Stream(stream.key, stream.start, (), (PROBES,)).split(3)[2])
+        log_weights = jnp.nan_to_num(log_ratio(*problem.log_densities(x)), nan=-np.inf)
+        return level_at(problem.target, x, jnp.exp(log_weights - jnp.max(log_weights)))
+
+    # So few draws may all have come from a noisy corner of a sound law.
+    return loops.update_if(level.bends, look_wider, level)
+
+
+def _count(state: Array) -> Array:
+    return jnp.abs(state) & (FAULT - 1)
+
+
+def _accepted(state: Array) -> Array:
+    return (state > 0) & (state < FAULT)
+
+
+def _add(tally: Tally, problem: Problem, state: Array, x: Array, repeats: Array) -> Tally:
+    """Count a chunk's lanes, but for the first `repeats`."""
+    if state.size == 0:
+        return tally
+    real, fresh = problem.target.real, jnp.arange(state.size) >= repeats
+
+    def total(values: Array) -> Array:
+        return jnp.sum(jnp.where(fresh, values, 0).astype(real))
+
+    def inspect() -> Tally:
+        log_f, log_g = problem.log_densities(x)
+        ratio = log_ratio(log_f, log_g)
+        ratio = jnp.where(jnp.isnan(ratio) | jnp.isnan(log_g), np.inf, ratio)
+        faults = jnp.where(state >= FAULT, jnp.maximum(ratio, jnp.finfo(real).min), -np.inf)
+        i = jnp.argmax(faults)
+        here = (faults[i], x[i], log_f[i], log_g[i])
+        return Tally(
+            tally.accepted + jnp.sum(fresh & _accepted(state), dtype=jnp.int32),
+            tally.trials + total(_count(state)),
+            *loops.choose(faults[i] > tally.fault, here, tally[2:]),
+        )
+
+    # One sum both counts the trials and tells whether all lanes were accepted.
+    trials = total(jnp.where(_accepted(state), state.astype(real), np.inf))
+    clean = tally._replace(
+        accepted=tally.accepted + state.size - repeats, trials=tally.trials + trials
+    )
+    return loops.cond(trials < np.inf, lambda: clean, inspect)

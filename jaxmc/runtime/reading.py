@@ -1,0 +1,254 @@
+"""Read a jaxpr into a listing, and collect its constants as they are now."""
+
+import contextvars
+import functools
+import itertools
+import os
+import weakref
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from jaxmc.runtime import listing as ls
+from jaxmc.runtime.custom_rules import Custom, Recursion, derivatives
+from jaxmc.runtime.fingerprint import (
+    JAX_FOLDER,
+    RULES,
+    digest,
+    fingerprint,
+    has_fixed_rule,
+    settings,
+    source_of,
+)
+from jaxmc.runtime.linear_primitives import PRIMITIVES
+from jaxmc.runtime.walk import scan_layout
+
+_OWN_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_SLOPES = os.path.join(_OWN_FOLDER, "derivatives", "discarded_branches.py")
+_DEEPEST_RULE = 4  # A chain of rules that neither ends nor repeats by then is left unread.
+_EXACT_INTEGERS = 2**24  # In float32.
+_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr"}
+_WRAPPERS = ("_piecewise",)  # Calls in which JAX hides the user's functions behind its own.
+_tracing = contextvars.ContextVar("tracing", default=False)
+_library_calls: weakref.WeakKeyDictionary[Any, Hashable | None] = weakref.WeakKeyDictionary()
+
+
+class Constant(np.ndarray):
+    """A number that was written in a function, or that it closed over."""
+
+
+def trace(fn: Callable[..., Any], *args: Any) -> tuple[core.ClosedJaxpr, Any]:
+    """The jaxpr and the types of the results, by a trace that no cache of JAX's has seen."""
+    token = _tracing.set(True)
+    try:
+        return jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*args)
+    finally:
+        _tracing.reset(token)
+
+
+def is_staging() -> bool:
+    """Whether operations are being recorded for a `jit` or a loop, and not run."""
+    return isinstance(jax.lax.stage(False), jax.core.Tracer)
+
+
+def can_fold() -> bool:
+    """Whether a `Constant` costs no compilation if written into the program that is being made."""
+    return not _tracing.get() and is_staging()
+
+
+def copied(value: Any) -> Any:
+    """A NumPy array as JAX would read it now, safe from later changes. Anything else as it is."""
+    if not isinstance(value, np.ndarray) or isinstance(value, np.ma.MaskedArray):
+        return value
+    with np.errstate(over="ignore"):
+        copy = np.array(value, jax.dtypes.canonicalize_dtype(value.dtype))
+    copy.flags.writeable = False
+    return copy.view(Constant) if isinstance(value, Constant) else copy
+
+
+def run_on_copies(fn: Callable[[], Any]) -> Any:
+    """`fn()` under a trace, which then holds none of the NumPy arrays that `fn` reads.
+
+    While a jaxpr holds JAX's float32 version of a float64 array, JAX gives that same version to
+    all who use the array, whatever has been written to it since.
+    """
+    returned: list[Any] = []
+
+    def traced_part() -> list[Any]:
+        leaves, structure = jax.tree.flatten(fn())
+        traced = [isinstance(leaf, jax.core.Tracer) for leaf in leaves]
+        rest = [None if flag else copied(leaf) for leaf, flag in zip(leaves, traced, strict=True)]
+        returned.extend((structure, rest))
+        return list(itertools.compress(leaves, traced))
+
+    reader = Reader()
+    listing = reader.read(trace(traced_part)[0])
+    results = iter(ls.as_arrays(listing.apply(ls.Run(dict(enumerate(reader.constants))))))
+    structure, rest = returned
+    return structure.unflatten(next(results) if leaf is None else leaf for leaf in rest)
+
+
+class Reader:
+    """Reads jaxprs that share one list of `constants`.
+
+    The user's code is opened, at any depth, and its numbers and arrays are taken out. A call into
+    JAX or jaxmc stays whole, unless `library_too`: its numbers are coefficients, and are compared
+    by value. What `discarded_branches` added to a jaxpr is left out.
+    """
+
+    def __init__(self, library_too: bool = False) -> None:
+        self._library_too = library_too
+        self.constants: list[Any] = []
+        self._places: dict[int, tuple[int, Any]] = {}
+        self._used: list[int] = []
+        self._enclosing: list[Hashable] = []
+
+    def read(self, closed: Any, users: bool = True) -> ls.Listing:
+        """The listing of a jaxpr. `users` tells whether it is the user's code."""
+        jaxpr = getattr(closed, "jaxpr", closed)
+        consts = zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True)
+        names: dict[Any, ls.Operand] = {
+            var: self._wide(value) if _is_wide(value) else self._array(value)
+            for var, value in consts
+        }
+        names.update((var, i) for i, var in enumerate(jaxpr.invars))
+        steps, count = [], len(jaxpr.invars)
+
+        def operand(atom: Any) -> ls.Operand:
+            return self._literal(atom, users) if isinstance(atom, core.Literal) else names[atom]
+
+        for eqn in jaxpr.eqns:
+            steps.append((self._operation(eqn, users), tuple(map(operand, eqn.invars))))
+            names.update((var, i) for i, var in enumerate(eqn.outvars, count))
+            count += len(eqn.outvars)
+        return ls.Listing(tuple(steps), tuple(map(operand, jaxpr.outvars)))
+
+    def _array(self, value: Any) -> ls.Slot:
+        if id(value) not in self._places:
+            self._places[id(value)] = len(self.constants), value
+            self.constants.append(copied(value))
+        self._used.append(self._places[id(value)][0])
+        return ls.Slot(self._used[-1])
+
+    @staticmethod
+    def _wide(value: Any) -> ls.Fixed:
+        """A value that only keeps its 64 bits as the object that JAX made of it."""
+        key = (jax.typeof(value), digest(value))
+        return ls.Fixed(key, value.copy() if isinstance(value, np.ndarray) else value)
+
+    def _literal(self, atom: Any, users: bool) -> ls.Operand:
+        if _is_wide(atom.val):
+            return self._wide(atom.val)
+        value = np.array(atom.val, atom.aval.dtype)
+        if value.ndim:
+            return self._array(value)
+        # Infinities mark edges, and unsigned integers are masks and shifts: both are structure.
+        if users and jnp.issubdtype(value.dtype, jnp.inexact) and np.isfinite(value):
+            return self._array(value.view(Constant))
+        if users and value.dtype.kind == "i" and abs(int(value)) <= _EXACT_INTEGERS:
+            # As a float, since `jax.grad` would refuse a law that had an integer leaf.
+            return ls.Slot(self._array(value.astype(np.float32).view(Constant)).index, value.dtype)
+        return ls.Fixed((value.dtype, value.tobytes()), value)
+
+    def _operation(self, eqn: core.JaxprEqn, users: bool) -> ls.Operation:
+        name, params = eqn.primitive.name, eqn.params
+        if name in _CALLS:
+            return self._call(eqn, params[_CALLS[name]], users)
+        if eqn.primitive in PRIMITIVES:
+            forward = functools.partial(eqn.primitive.impl, **params)
+            return self.read(trace(forward, *(x.aval for x in eqn.invars))[0], users=False)
+        if name in RULES:
+            return self._custom_call(eqn, users)
+        if name == "cond" and params.get("branches_platforms") is None:
+            return ls.Switch(tuple(self.read(branch, users) for branch in params["branches"]))
+        if name == "scan":
+            options = tuple((key, params[key]) for key in ("length", "reverse", "unroll"))
+            return ls.Scan(self.read(params["jaxpr"], users), *scan_layout(eqn), options)
+        if name == "while" and not params["cond_jaxpr"].out_avals[0].shape:
+            test, body = (self.read(params[key], users) for key in ("cond_jaxpr", "body_jaxpr"))
+            return ls.While(test, body, params["cond_nconsts"], params["body_nconsts"])
+        if name in ("checkpoint", "remat2"):
+            return ls.Checkpoint(self.read(params["jaxpr"], users), params["policy"])
+        return ls.whole(eqn, settings(eqn))
+
+    def _call(self, eqn: core.JaxprEqn, body: Any, users: bool) -> ls.Operation:
+        source = source_of(body)
+        if eqn.params.get("name") in _WRAPPERS or not source.startswith((JAX_FOLDER, _OWN_FOLDER)):
+            return self.read(body, users)
+        if self._library_too:
+            return self.read(body, users)
+        if body not in _library_calls:
+            _library_calls[body] = _Hashed(fingerprint(body)) if _is_plain(body) else None
+        if (key := _library_calls[body]) is not None:
+            return ls.whole(eqn, key)
+        return self.read(body, users and source.startswith(JAX_FOLDER))
+
+    def _custom_call(self, eqn: core.JaxprEqn, users: bool) -> ls.Operation:
+        rule = source_of(eqn.params[RULES[eqn.primitive.name]])
+        if rule.startswith(_SLOPES):
+            return self.read(eqn.params["call_jaxpr"], users)
+        if not users or has_fixed_rule(eqn) or rule.startswith(_OWN_FOLDER):
+            return ls.whole(eqn, settings(eqn))
+        if self._enclosing:
+            return self._with_rules(eqn)
+        known, used = len(self.constants), len(self._used)
+        try:
+            return self._with_rules(eqn)
+        except Exception:  # A rule may fail in any way, and matters only if used.
+            del self.constants[known:], self._used[used:], self._enclosing[:]
+            self._places = {key: entry for key, entry in self._places.items() if entry[0] < known}
+            return ls.whole(eqn, settings(eqn))
+
+    def _with_rules(self, eqn: core.JaxprEqn) -> ls.Operation:
+        """Trace a custom call's rules now: JAX would do so later, and keep what they close over."""
+        body, reverse = eqn.params["call_jaxpr"], eqn.primitive.name == "custom_vjp_call"
+        closed_over, groups, rules = derivatives(eqn, reverse, eqn.params["num_consts"])
+        mark = tuple(fingerprint(part, rules=False) for part in (body, *rules))
+        if mark in self._enclosing:
+            return Recursion(self._enclosing.index(mark))
+        if len(self._enclosing) == _DEEPEST_RULE:
+            raise RecursionError
+        self._enclosing.append(mark)
+        start = len(self._used)
+        listing, listings = self.read(body), tuple(zip(groups, map(self.read, rules), strict=True))
+        self._enclosing.pop()
+        slots = tuple(sorted(set(self._used[start:])))
+        return Custom(listing, listings, reverse, closed_over, slots)
+
+
+class _Hashed:
+    """A large key that is hashed once."""
+
+    def __init__(self, key: Hashable) -> None:
+        self._key, self._hash = key, hash(key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Hashed) and self._key == other._key
+
+
+def _is_wide(value: Any) -> bool:
+    """Whether a constant on the host has 64 bits by a local `enable_x64`."""
+    if isinstance(value, jax.Array):
+        return False
+    dtype = jax.typeof(value).dtype
+    return bool(dtype != jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True))
+
+
+def _is_plain(closed: Any) -> bool:
+    """Whether a library's jaxpr holds no array and none of the user's code."""
+    jaxpr = getattr(closed, "jaxpr", closed)
+    source = source_of(jaxpr)
+    if len(getattr(closed, "consts", ())) or not source.startswith((JAX_FOLDER, _OWN_FOLDER)):
+        return not source and not len(getattr(closed, "consts", ()))
+    if any(eqn.primitive in PRIMITIVES for eqn in jaxpr.eqns):
+        return False
+    values = (value for eqn in jaxpr.eqns for value in eqn.params.values())
+    parts = (part for value in values for part in (value if isinstance(value, tuple) else [value]))
+    return all(_is_plain(p) for p in parts if isinstance(p, core.Jaxpr | core.ClosedJaxpr))

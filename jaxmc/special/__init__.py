@@ -1,5 +1,0 @@
-"""Private special functions, in log space and free of cancellation.
-
-`jax.scipy.special` has no logarithm of the incomplete gamma or beta function and no derivative
-of the latter in its parameters, and in float32 both lose all accuracy at large parameters.
-"""

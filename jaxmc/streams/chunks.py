@@ -1,0 +1,73 @@
+"""Work through a long stream in pieces, so that temporaries stay small and in cache."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc.cpu.kernels import even_length, is_odd_and_large, keep_threaded
+from jaxmc.runtime import loops
+from jaxmc.streams.stream import Stream
+
+Carry = TypeVar("Carry")
+
+_CPU_CHUNK = 2**19  # Array elements.
+_ACCELERATOR_CHUNK = 2**25
+
+
+def chunk_elements() -> int:
+    """How many array elements to work on at once."""
+    return _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
+
+
+class Chunk(NamedTuple):
+    """Some lanes of a flat stream.
+
+    Attributes:
+        first: The position of the first of them.
+        repeats: How many of them the chunk before had too. The last chunk overlaps a little.
+    """
+
+    stream: Stream
+    first: Array
+    repeats: Array
+
+
+def scan_chunks(
+    fn: Callable[[Chunk, Carry], tuple[Any, Carry]], stream: Stream, lanes: int, carry: Carry
+) -> tuple[Any, Carry]:
+    """Like `lax.scan` over chunks of about `lanes` lanes. `fn` returns values for each lane."""
+    chunks, flat = max(-(-stream.size // lanes), 1), stream.reshape((stream.size,))
+    chunks += chunks == 1 and is_odd_and_large(stream.size)
+    length = stream.size if chunks == 1 else even_length(-(-stream.size // chunks))
+    chunks = -(-stream.size // max(length, 1))
+
+    @jax.jit
+    def one_chunk(number: Array, carry: Carry) -> tuple[Any, Carry, Array]:
+        first = jnp.minimum(number * length, stream.size - length)
+        repeats = number * length - first if chunks * length > stream.size else jnp.int32(0)
+        return *fn(Chunk(flat.window(first, length), first, repeats), carry), first
+
+    def next_chunk(number: Array, state: tuple[Any, Carry]) -> tuple[Any, Carry]:
+        part, carry, first = one_chunk(keep_threaded(number), state[1])
+        write = functools.partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
+        return jax.tree.map(write, state[0], part), carry
+
+    if chunks <= 1:
+        out, carry, _ = one_chunk(jnp.int32(0), carry)
+    else:
+        kinds = jax.eval_shape(one_chunk, jnp.int32(0), carry)[0]
+        out = jax.tree.map(lambda x: jnp.zeros((stream.size, *x.shape[1:]), x.dtype), kinds)
+        out, carry = loops.fori_loop(chunks, next_chunk, (out, carry))
+    return jax.tree.map(lambda x: x.reshape(stream.shape + x.shape[1:]), out), carry
+
+
+def in_chunks(draw: Callable[[Stream], Array], stream: Stream) -> Array:
+    """`draw(stream)`, with one value for each lane. Only the result is ever large."""
+    lanes = chunk_elements()
+    if stream.size <= lanes:
+        return draw(stream)
+    return scan_chunks(lambda chunk, _: (draw(chunk.stream), None), stream, lanes, None)[0]

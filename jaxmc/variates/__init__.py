@@ -1,0 +1,1 @@
+"""How do bits become draws? Uniform, normal, gamma, counts, the alias method."""
