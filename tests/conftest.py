@@ -37,7 +37,9 @@ def release_programs():
 
 
 # Compiling takes nearly all the time, so the quick run has float64 only for these.
-QUICK_IN_FLOAT64 = re.compile(r"test_(core|transforms)\.py|\[float64-(Gamma|beta\(3,5\)-eager)\]")
+QUICK_IN_FLOAT64 = re.compile(
+    r"test_(streams|tricks|transforms)\.py|\[float64-(Gamma|beta\(3,5\)-eager)\]"
+)
 
 
 @pytest.hookimpl(tryfirst=True)

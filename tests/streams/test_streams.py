@@ -1,4 +1,4 @@
-"""Random bits, uniforms, the retry loop, and the statistical helper itself."""
+"""Random bits, uniforms and the retry loop."""
 
 from dataclasses import replace
 
@@ -6,20 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from scipy import stats
 
 import jaxmc as mc
-from jaxmc.cpu.compaction import SPARE, list_in_parallel, list_true
-from jaxmc.cpu.polynomials import log_positive, sin_pi
-from jaxmc.numerics import floats
 from jaxmc.streams.philox import philox
 from jaxmc.streams.retry import Attempt, retry
 from jaxmc.streams.stream import Stream
 from jaxmc.variates import standard
 from tests.families import CONTINUOUS, FORMULAS
-from tests.laws import assert_independent, assert_law, assert_mean
+from tests.laws import assert_independent, assert_law
 from tests.problems import quick
 
 ONES = 0xFFFFFFFF
@@ -121,16 +116,6 @@ def test_extreme_bits_land_inside_the_support(name, extreme_bits, dtype):
     assert np.all((x > law.support[0]) & (x < law.support[1]))
 
 
-def test_the_polynomial_log_and_sine(dtype):
-    rng, eps = np.random.default_rng(0), np.finfo(dtype).eps
-    x = np.append(10 ** rng.uniform(-37, 37, 10_000), rng.uniform(0.5, 2, 10_000)).astype(dtype)
-    np.testing.assert_allclose(
-        jax.jit(log_positive)(x), np.log(x.astype(np.longdouble)).astype(float), 3 * eps
-    )
-    x = rng.uniform(-0.5, 0.5, 10_000).astype(dtype)
-    np.testing.assert_allclose(jax.jit(sin_pi)(x), np.sin(np.pi * x.astype(float)), 3 * eps)
-
-
 @pytest.mark.parametrize(
     ("size", "limit", "scale"),
     [(1000, 500, 1), (70_001, 500, 1), (70_001, 6, 1), (1_100_003, 40, 1), (5000, 6000, 0.02)],
@@ -154,58 +139,8 @@ def test_the_schedule_gives_the_values_of_the_plain_loop(size, limit, scale, key
     np.testing.assert_array_equal(fast, plain)
 
 
-LISTINGS = [
-    jax.jit(lambda mask, buffer: list_true(lambda x: x, mask, buffer)),
-    jax.jit(list_in_parallel),
-]
-
-
-@settings(max_examples=30)
-@given(st.sampled_from([1024, 2500]), st.floats(0, 1), st.integers(0, 100))
-def test_compaction_lists_each_true_entry_once(size, share, seed):
-    mask = np.random.default_rng(seed).random(size) < share
-    for listing in LISTINGS:
-        listed, count = listing(mask, np.zeros(size + SPARE, np.int32))
-        np.testing.assert_array_equal(np.sort(np.asarray(listed)[:count]), np.flatnonzero(mask))
-
-
-def test_compaction_is_one_native_loop_also_under_vmap():
-    """Were XLA to run its steps one by one, large batches would be ten times slower."""
-    masks = np.random.default_rng(0).random((3, 2**16)) < [[0.0], [0.3], [1.0]]
-    buffers = np.zeros((3, 2**16 + SPARE), np.int32)
-    listing = jax.jit(jax.vmap(LISTINGS[0])).lower(masks, buffers).compile()
-    assert "xla_cpu_small_call" in listing.as_text()
-    for mask, listed, count in zip(masks, *listing(masks, buffers), strict=True):
-        np.testing.assert_array_equal(np.sort(np.asarray(listed)[:count]), np.flatnonzero(mask))
-
-
 def test_normals_that_share_a_pair_are_independent(key, dtype):
     stream = replace(Stream.from_key(key, (2, 2**16)), together=True)
     z = jax.jit(standard.normal, static_argnums=1)(stream, dtype)
     assert_law(z, stats.norm())
     assert_independent(*stats.norm.cdf(z))
-
-
-@settings(max_examples=50)
-@given(*[st.floats(width=32, allow_nan=False, allow_subnormal=False)] * 2)
-def test_ranks_keep_the_order_of_floats(a, b):
-    pair = jnp.array([a, b], jnp.float32)
-    ranks = floats.to_rank(pair)
-    assert (ranks[0] < ranks[1]) == (a < b)
-    np.testing.assert_array_equal(floats.from_rank(ranks, jnp.float32), pair)
-
-
-def test_the_helpers_reject_slightly_wrong_samplers():
-    rng = np.random.default_rng(0)
-    z = rng.normal(size=2**17)
-    assert_law(z, stats.norm())
-    outliers = np.append(z, [5.5, 6, 7, 6.5, 5.2, 8, 5.1])
-    for wrong in (1.025 * z, z + 0.025, np.clip(z, -3.4, 3.4), outliers):
-        with pytest.raises(AssertionError):
-            assert_law(wrong, stats.norm())
-    with pytest.raises(AssertionError):
-        assert_law(rng.poisson(30.15, 2**17), stats.poisson(30))
-    with pytest.raises(AssertionError):
-        assert_mean(z, 0.02)
-    with pytest.raises(AssertionError):
-        assert_independent(stats.norm.cdf(z), stats.norm.cdf(0.06 * z + rng.normal(size=z.size)))

@@ -9,9 +9,9 @@ from scipy import signal
 import jaxmc as mc
 from jaxmc.montecarlo.autocorrelation import correlation_time
 from tests.laws import approx, assert_mean
+from tests.montecarlo.test_expectation import assert_covers, assert_near
+from tests.montecarlo.test_importance import ising_energy
 from tests.problems import QUARTIC, quick
-from tests.test_expectation import assert_covers, assert_near
-from tests.test_importance import ising_energy
 
 
 def test_the_correlation_time_of_an_autoregression():

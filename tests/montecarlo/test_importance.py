@@ -12,8 +12,8 @@ from scipy import integrate, special, stats
 
 import jaxmc as mc
 from tests.laws import SIGMAS, approx, assert_law, assert_mean
+from tests.montecarlo.test_expectation import assert_covers, assert_near, repeated
 from tests.problems import QUARTIC
-from tests.test_expectation import assert_covers, assert_near, repeated
 
 INTEGRAL = special.gamma(0.25) / 2
 

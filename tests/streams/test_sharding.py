@@ -157,7 +157,7 @@ def test_two_real_processes(key):
     isolate = ["unshare", "--user", "--map-root-user", "--net"]
     if not shutil.which("unshare") or subprocess.run([*isolate, "true"], check=False).returncode:
         pytest.skip("needs Linux network namespaces")
-    root = Path(__file__).parents[1]
+    root = Path(__file__).parents[2]
     command = [*isolate, sys.executable, "-m", "tests.two_processes"]
     done = subprocess.run(
         command, cwd=root, capture_output=True, text=True, timeout=300, check=False

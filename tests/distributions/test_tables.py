@@ -13,7 +13,7 @@ import jaxmc as mc
 from tests.laws import FromCdf, approx, assert_independent, assert_law, assert_mean, assert_share
 
 N = 200_000
-SOLAR = np.loadtxt(Path(__file__).parents[1] / "examples/data/solar_spectrum.csv", delimiter=",").T
+SOLAR = np.loadtxt(Path(__file__).parents[2] / "examples/data/solar_spectrum.csv", delimiter=",").T
 # A zero at each end, a step, and a gap.
 KNOTS, HEIGHTS = (
     np.array([-3, -2, -1.5, -1.5, -1, -0.5, -0.25, 0]),

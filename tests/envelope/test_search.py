@@ -14,7 +14,7 @@ from scipy import optimize, stats
 import jaxmc as mc
 from tests.laws import approx
 from tests.problems import gamma_log_m, quick, sine_squared
-from tests.test_rejection import assert_log_m
+from tests.rejection.test_rejection import assert_log_m
 
 
 def box(x):

@@ -13,7 +13,7 @@ from scipy import integrate
 import jaxmc as mc
 from jaxmc.bounds.enclose import can_enclose
 from jaxmc.formulas.staging import stage
-from tests.test_staging import POINT
+from tests.formulas.test_staging import POINT
 
 X = np.array([-2.0, 0.0, 3.0], np.float32)
 
