@@ -9,7 +9,7 @@ from typing import Any
 
 from jaxmc import random
 from jaxmc.checks.status import SamplingError, Status
-from jaxmc.density.law import from_density
+from jaxmc.density.from_density import from_density
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.combinators.mixture import Mixture
 from jaxmc.distributions.combinators.transformed import Transformed
@@ -33,7 +33,8 @@ from jaxmc.montecarlo.importance import Weighted, importance_sample
 from jaxmc.montecarlo.metropolis import Chain, metropolis_hastings
 from jaxmc.proposals.boxes.build import BuiltEnvelope, build_envelope
 from jaxmc.proposals.tuning.tune import Tuning, tune_proposal
-from jaxmc.rejection.sampler import Draws, rejection_sample
+from jaxmc.rejection.draws import Draws
+from jaxmc.rejection.sampler import rejection_sample
 from jaxmc.variates.transforms import box_muller, generalized_inverse, inversion
 
 __version__ = "0.1.0"

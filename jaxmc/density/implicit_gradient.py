@@ -15,7 +15,8 @@ from jax import Array
 from jaxmc.checks.tracers import lenient
 from jaxmc.density.fitting.build import default_tolerance
 from jaxmc.density.fitting.sizes import panels_for_tables
-from jaxmc.density.law import Tabulated, tabulate_to_fit
+from jaxmc.density.from_density import tabulate_to_fit
+from jaxmc.density.law import Tabulated
 from jaxmc.derivatives.rules import frozen, jvp_of_perturbed
 from jaxmc.formulas.target import Target
 

@@ -1,4 +1,4 @@
-"""The accept-reject step itself: propose X from g, and accept it if U M g(X) < f(X)."""
+"""Run accept-reject for a batch of any size, and keep count of what the trials showed."""
 
 from typing import Any, NamedTuple
 
@@ -9,19 +9,18 @@ from jax import Array
 
 from jaxmc.checks.status import missing, unless_failed
 from jaxmc.cpu.kernels import apart
-from jaxmc.cpu.polynomials import log_positive
-from jaxmc.envelope.search.maximum import margin
 from jaxmc.formulas.noise import FEW_PROBES, PROBES, Level, level_at
-from jaxmc.problem import Problem, log_ratio, rounding
+from jaxmc.problem import Problem, log_ratio
+from jaxmc.rejection.accept_reject import Trial, accept_reject, trial
 from jaxmc.runtime import loops
 from jaxmc.streams.chunks import Chunk
 from jaxmc.streams.retry import Attempt, retry_and_finish
 from jaxmc.streams.stream import Stream
-from jaxmc.variates import standard
 
 # A lane's state is one integer, which lets XLA fuse a whole trial: minus the number of trials
 # while it is pending, that number once accepted, and that number plus FAULT if it must stop.
 FAULT = 2**30
+_FEW_LANES = 32  # So few gain nothing from a schedule.
 
 
 class Tally(NamedTuple):
@@ -52,27 +51,30 @@ class Outcome(NamedTuple):
 def run_trials(inputs: tuple[Problem, Array, Array, Array | None], stream: Stream) -> Outcome:
     """Draw for each lane, given (problem, log_m, max_trials, the peak of f / g if known)."""
     problem, log_m, max_trials, peak = inputs
-    real, keep_points = problem.target.real, not problem.proposal._is_formula
-
-    def trial(stream: Stream, _: None) -> tuple[Array, Array | None]:
-        for_point, for_height = stream.split()
-        x, log_g = problem.propose_with_density(for_point)
-        log_f = problem.target(x)
-        excess = log_ratio(log_f, log_g) - log_m
-        accepted = log_positive(standard.uniform(for_height, real)) < excess
-        sound = (excess <= rounding(log_f, log_g) + 2 * margin(real)) & ~jnp.isnan(log_g)
-        count = stream.trials[-1].astype(jnp.int32) + 1
-        state = jnp.where(sound, jnp.where(accepted, count, -count), count + FAULT)
-        return state, x if keep_points else None
-
-    no_point = jnp.zeros(problem.shape, problem.proposal.dtype)
-    attempt = Attempt(
-        trial,
-        failed=lambda state: state <= 0,
-        blank=(jnp.int32(0), no_point if keep_points else None),
-        width=max(no_point.size, 1),
-        alike=True,
+    zero, no_point = (
+        jnp.zeros((), problem.target.real),
+        jnp.zeros(problem.shape, problem.proposal.dtype),
     )
+    empty = Tally(jnp.int32(0), zero, zero - np.inf, no_point, zero, zero)
+    if 0 < stream.size <= _FEW_LANES:
+        last = accept_reject(problem, log_m, max_trials, stream)
+        (points, trials), tally = _conclude(problem, _state(last), last.x, empty, jnp.int32(0))
+    else:
+        (points, trials), tally = _scheduled(problem, log_m, max_trials, stream, empty)
+    noise = _noise(problem, points.reshape(stream.size, *problem.shape)[:PROBES], peak, stream)
+    return Outcome(points, trials, *jax.tree.map(lambda x: x[None], (tally, noise)))
+
+
+def _scheduled(
+    problem: Problem, log_m: Array, max_trials: Array, stream: Stream, empty: Tally
+) -> tuple[Any, Tally]:
+    """`accept_reject`, through the retry loop, which leaves finished lanes behind."""
+    # A point that is a formula of its bits is quicker made again than carried along.
+    keep_points = not problem.proposal._is_formula
+
+    def run(stream: Stream, _: None) -> tuple[Array, Array | None]:
+        result = trial(problem, log_m, stream)
+        return _state(result), result.x if keep_points else None
 
     def finish(chunk: Chunk, outcomes: tuple[Array, Array], tally: Tally) -> tuple[Any, Tally]:
         state, kept = outcomes
@@ -81,16 +83,21 @@ def run_trials(inputs: tuple[Problem, Array, Array, Array | None], stream: Strea
             last = chunk.stream.at_trial(jnp.maximum(_count(state) - 1, 0))
             return problem.propose(last.split()[0])
 
-        # A point that is a formula of its bits is quicker made again than carried along.
         x = kept if keep_points else apart(chunk.stream, made_again)
-        draws = unless_failed(_accepted(state), x.astype(problem.dtype))
-        return (draws, _count(state)), _add(tally, problem, state, x, chunk.repeats)
+        return _conclude(problem, state, x, tally, chunk.repeats)
 
-    zero = jnp.zeros((), real)
-    empty = Tally(jnp.int32(0), zero, zero - np.inf, no_point, zero, zero)
-    (points, trials), tally = retry_and_finish(attempt, stream, None, max_trials, finish, empty)
-    noise = _noise(problem, points.reshape(stream.size, *problem.shape)[:PROBES], peak, stream)
-    return Outcome(points, trials, *jax.tree.map(lambda x: x[None], (tally, noise)))
+    blank = (jnp.int32(0), empty.x if keep_points else None)
+    attempt = Attempt(run, lambda state: state <= 0, blank, max(empty.x.size, 1), alike=True)
+    return retry_and_finish(attempt, stream, None, max_trials, finish, empty)
+
+
+def _conclude(
+    problem: Problem, state: Array, x: Array, tally: Tally, repeats: Array
+) -> tuple[Any, Tally]:
+    """The draws and their numbers of trials, and the tally with these lanes in it."""
+    draws = unless_failed(_accepted(state), x.astype(problem.dtype))
+    flat = state.ravel(), x.reshape(state.size, *problem.shape)
+    return (draws, _count(state)), _add(tally, problem, *flat, repeats)
 
 
 def _noise(problem: Problem, draws: Array, peak: Array | None, stream: Stream) -> Level:
@@ -111,6 +118,11 @@ def _noise(problem: Problem, draws: Array, peak: Array | None, stream: Stream) -
 
     # So few draws may all have come from a noisy corner of a sound law.
     return loops.update_if(level.bends, look_wider, level)
+
+
+def _state(last: Trial) -> Array:
+    signed = jnp.where(last.accepted, last.number, -last.number)
+    return jnp.where(last.sound, signed, last.number + FAULT)
 
 
 def _count(state: Array) -> Array:

@@ -1,8 +1,7 @@
 """`rejection_sample`: exact draws from a log-density."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -13,146 +12,17 @@ from jax.typing import ArrayLike
 
 from jaxmc.checks import arguments
 from jaxmc.checks.arguments import Shape, ShapeLike, Support
-from jaxmc.checks.printing import describe
 from jaxmc.checks.status import Report, Status, enforce, first_failure, unless_failed
 from jaxmc.checks.tracers import is_traced
-from jaxmc.density.implicit_gradient import with_density_derivative, with_normalizer_derivative
-from jaxmc.derivatives.refusal import forbid_gradient
 from jaxmc.derivatives.rules import frozen
 from jaxmc.envelope.find import envelope_of
 from jaxmc.envelope.messages import explain
-from jaxmc.estimates.estimate import Estimate, average, scored, stage_on_draws
-from jaxmc.estimates.score_function import wants_score, with_mean_score, with_score_gradient
-from jaxmc.formulas.staging import Staged
-from jaxmc.formulas.target import Target
-from jaxmc.jumps.boundary_terms import Terms
-from jaxmc.jumps.moving_function import Moving
-from jaxmc.jumps.over_draws import (
-    Drawn,
-    normalizer_with_jumps,
-    scored_terms,
-    setting_of,
-    with_jumps,
-)
-from jaxmc.jumps.terms_or_refusal import terms_of
 from jaxmc.problem import Problem
 from jaxmc.rejection.batches import FAULT, Tally, run_trials
-from jaxmc.runtime.compiled import compiled, over_batch
+from jaxmc.rejection.draws import Draws
+from jaxmc.runtime.compiled import compiled
 from jaxmc.streams.sharding import draw_on_mesh
 from jaxmc.streams.stream import Stream
-
-_USE_EXPECTATION = (
-    "Vector and discrete draws from rejection_sample have no derivative. Use "
-    "Draws.expectation(fn), whose gradient is unbiased, or read "
-    "jax.lax.stop_gradient(draws).samples."
-)
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Draws:
-    """The result of `rejection_sample`.
-
-    Attributes:
-        trials: The number of proposals that each draw took.
-        log_m: The envelope constant that was used.
-        status: A `Status`.
-    """
-
-    trials: Array
-    log_m: Array
-    status: Array
-    _samples: Array
-    _rate: Array
-    _target: Target
-    _pathwise: bool = field(metadata={"static": True})
-    _discrete: bool = field(default=False, metadata={"static": True})
-    _throw: bool = field(default=True, metadata={"static": True})
-
-    @property
-    def samples(self) -> Array:
-        """The draws. Scalar continuous ones are differentiable in the target's parameters."""
-        if self._pathwise and not is_traced(self._target):
-            return self._samples
-        if self._pathwise:
-            return self._for_each(with_density_derivative, self._samples)
-        return forbid_gradient(self._samples, self._target, _USE_EXPECTATION)
-
-    @property
-    def acceptance_rate(self) -> Array:
-        """The share of all trials that were accepted. It has no derivative."""
-        message = "acceptance_rate has no derivative. Differentiate log_normalizer - log_m instead."
-        return forbid_gradient(self._rate, (self._target, self.log_m), message)
-
-    @property
-    def log_normalizer(self) -> Array:
-        """An estimate of the log of the integral of f: `log_m + log(acceptance_rate)`."""
-
-        def of_one(target: Target, x: Array, log_m: Array, rate: Array) -> Array:
-            value = _log_normalizer(self._pathwise, target, x, log_m, rate)
-            if self._pathwise:
-                return value
-            drawn = Drawn(None, target, x, self._discrete, envelope=(log_m, rate))
-            return normalizer_with_jumps(value, drawn, self._throw)
-
-        return self._for_each(of_one, *frozen((self._samples, self.log_m, self._rate)))
-
-    def expectation(self, fn: Callable[[Array], Any], *, gradient: str = "auto") -> Estimate:
-        """The mean of `fn` over the draws, with its standard error.
-
-        Args:
-            fn: A function of one point, which returns an array or a pytree.
-            gradient: "pathwise" differentiates through the draws, and "score" uses the score
-                function with a baseline. "auto" is score for vector and discrete targets and
-                for an indicator, else pathwise. A jump that moves is allowed for in one
-                dimension, and in more is an error.
-        """
-        staged = stage_on_draws(fn, self._samples, self._target, self.status)
-        by_score = wants_score(gradient, staged, self._pathwise)
-
-        def of_one(target: Target, x: Array, status: Array, *envelope: Any) -> Estimate:
-            result = _expectation(target, x, status, staged, by_score)
-            drawn = Drawn(staged, target, x, self._discrete, envelope=envelope)
-            through_draws = self._pathwise and not by_score
-            return with_jumps(
-                result, drawn, self._throw, _pathwise if through_draws else scored_terms
-            )
-
-        x = self._samples if by_score else self.samples
-        return self._for_each(of_one, x, self.status, self.log_m, self._rate)
-
-    def _for_each(self, fn: Callable[..., Any], *arrays: Array) -> Any:
-        return over_batch(fn, self.status)(self._target, *arrays)
-
-    def __repr__(self) -> str:
-        return describe(self, "samples", "acceptance_rate", "log_m", "status")
-
-
-@compiled
-def _log_normalizer(pathwise: bool, target: Target, x: Array, log_m: Array, rate: Array) -> Array:
-    value = log_m + jnp.log(rate)
-    if pathwise:
-        return with_normalizer_derivative(target, value)
-    points = x.reshape(-1, *target.shape)
-    return with_mean_score(value, target, points, jnp.ones(len(points), rate.dtype) / len(points))
-
-
-@compiled
-def _expectation(target: Target, x: Array, status: Array, fn: Staged, by_score: bool) -> Estimate:
-    points, ok = x.reshape(-1, *target.shape), status == Status.OK.value
-    values = fn.over(points)
-    values = jax.tree.map(lambda v: v * unless_failed(ok, jnp.ones((), target.real)), values)
-    if by_score:
-        values = with_score_gradient(values, target, points)
-    return scored(average(values), by_score)
-
-
-def _pathwise(still: Drawn, live: Drawn) -> Terms | None:
-    """The terms that the pathwise gradient of a mean lacks where fn jumps."""
-    setting = setting_of(still, live)._replace(by_score=False)
-    if any(Moving(still.target, live.target).perturbed):
-        setting = setting._replace(cdf=lambda x, f: -f * with_density_derivative(live.target, x))
-    return terms_of(setting)
 
 
 def rejection_sample(

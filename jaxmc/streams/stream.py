@@ -108,6 +108,10 @@ class Stream:
         reshaped = jax.tree.map(lambda word: word.reshape(shape) if word.ndim else word, self)
         return replace(reshaped, shape=shape)
 
+    def lane(self, index: Array) -> "Stream":
+        """The one lane with this number, of a stream that has a single key."""
+        return replace(self, start=index, shape=())
+
     def window(self, first: Array, size: int) -> "Stream":
         """`size` consecutive lanes of a one-dimensional stream."""
         part = jax.tree.map(lambda word: window_of(word, first, size), self)

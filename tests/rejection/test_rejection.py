@@ -160,3 +160,11 @@ def test_no_draws(key):
     draws = mc.rejection_sample(key, beta_3_5, mc.Uniform(), (0,), log_m=LOG_BOX)
     assert draws.samples.shape == (0,)
     assert draws.status == mc.Status.OK
+
+
+@pytest.mark.parametrize("name", quick({"formula": 0, "loop": 0}, "formula"))
+def test_the_plain_loop_and_the_schedule_give_the_same_draws(name, key):
+    proposal = mc.Uniform() if name == "formula" else mc.Beta(1.5, 2)
+    few, many = (mc.rejection_sample(key, beta_3_5, proposal, n, log_m=1.0) for n in (32, 5000))
+    np.testing.assert_array_equal(few.trials, many.trials[:32])
+    np.testing.assert_allclose(few.samples, many.samples[:32], 1e-6)
