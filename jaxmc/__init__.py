@@ -7,6 +7,7 @@ module is private.
 import importlib
 from typing import Any
 
+from jaxmc import pickles as _pickles
 from jaxmc import random
 from jaxmc.checks.status import SamplingError, Status
 from jaxmc.density.from_density import from_density
@@ -94,6 +95,8 @@ __all__ = [
     "rejection_sample",
     "tune_proposal",
 ]
+
+_pickles.publish({name: globals()[name] for name in __all__})
 
 
 def __getattr__(name: str) -> Any:

@@ -34,7 +34,8 @@ def from_density(
     It finds the mass by itself, and copes with separated modes, poles, gaps and heavy tails, in
     any units, and with measured tables inside the formula. The result has every method of a
     `Distribution`, and `log_normalizer`, `u_error`, `proven` and `status`. Where `proven` is false,
-    because the formula cannot be bounded tightly, narrow mass may have been missed.
+    because the formula cannot be bounded tightly, narrow mass may have been missed. To keep
+    the table, pickle `law.detach()`.
     Draws, `quantile`, `cdf` and `log_normalizer` are differentiable in whatever the log-density
     closes over, and in `support` and `points`.
 

@@ -16,13 +16,14 @@ from jaxmc.checks.tracers import is_traced
 from jaxmc.cpu.kernels import look_up
 from jaxmc.density import table as tables
 from jaxmc.density.fitting.verdict import Verdict
-from jaxmc.density.panels import rays_of, rule_for
+from jaxmc.density.panels import Panels, rays_of, rule_for
 from jaxmc.density.rays import INTEGRABLE
 from jaxmc.derivatives.rules import frozen, nan_gradient_if
 from jaxmc.distributions.family import Family
 from jaxmc.distributions.gaps import with_nan_gradients
 from jaxmc.distributions.quantiles import with_implicit_derivative
-from jaxmc.formulas.target import Target
+from jaxmc.formulas.target import Target, with_slope
+from jaxmc.numerics.series import log_or_minus_inf
 from jaxmc.runtime.compiled import compiled, over_batch
 from jaxmc.streams.stream import Stream
 from jaxmc.variates import standard
@@ -66,6 +67,13 @@ class Tabulated(Family):
     def log_normalizer(self) -> Array:
         """The log of the integral of `exp(log_density)` over the support."""
         return _log_normalizer(self)
+
+    def detach(self) -> "Tabulated":
+        """The same law without its formula, which can be pickled. It has no derivative.
+
+        Its `log_prob` is that of the table.
+        """
+        return _detach(frozen(self))
 
     @property
     def _real(self) -> np.dtype:
@@ -149,10 +157,10 @@ class Tabulated(Family):
         )
 
     def _mean(self) -> Any:
-        return self._each(Tabulated._moments)[0]
+        return self._each(type(self)._moments)[0]
 
     def _variance(self) -> Any:
-        return self._each(Tabulated._moments)[1]
+        return self._each(type(self)._moments)[1]
 
     def __repr__(self) -> str:
         text = describe(self, "u_error", "proven", "status")
@@ -160,6 +168,51 @@ class Tabulated(Family):
             np.asarray(self._consistent() & ~self.proven)
         )
         return f"{text[:-1]}; narrow mass may have been missed)" if doubtful else text
+
+
+class Detached(Tabulated):
+    """A table alone. Its moments were taken while it had the formula."""
+
+    def __init__(self, law: Tabulated) -> None:
+        self._table, self._alias, self._ends = law._table, law._alias, law.support
+        self.u_error, self.proven, self.status = law.u_error, law.proven, law.status
+        self._first_two = law._each(type(law)._moments)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        panels, masses, *rest = state["_table"]
+        table = tables.Table(Panels(*panels), tables.Masses(*masses), *rest)
+        super().__setstate__(state | {"_table": table})
+
+    @property
+    def support(self) -> Support:
+        """The support that was given."""
+        return self._ends
+
+    @property
+    def _real(self) -> np.dtype:
+        return self._table.safe.dtype
+
+    def _masses(self) -> tables.Masses:
+        return self._table.masses
+
+    def _for_draws(self) -> Self:
+        return self
+
+    def _moments(self) -> tuple[Array, Array]:
+        return self._first_two
+
+    def _log_prob(self, x: Array) -> Array:
+        def of_one(law: Tabulated, x: Array) -> Array:
+            unit = jnp.where(law._table.width > 0, law._table.width, 1)
+            slope = with_slope(lambda x: law._cdf_sf(x)[0], x, unit)[1]
+            return log_or_minus_inf(jnp.maximum(slope, 0)) - jnp.log(unit)
+
+        return self._each(of_one, x)
+
+
+@compiled
+def _detach(law: Tabulated) -> Tabulated:
+    return Detached(law)
 
 
 @compiled

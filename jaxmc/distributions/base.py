@@ -86,6 +86,22 @@ class Distribution(Immutable):
                 for name in shortcuts:
                     setattr(cls, name, getattr(Distribution, name))
 
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        # A pickle names only public paths, so a private law goes by its name alone.
+        if not type(self).__module__.startswith("jaxmc."):
+            return super().__reduce_ex__(max(protocol, 2))
+        return Distribution._named, (type(self).__name__,), self.__getstate__()
+
+    @classmethod
+    def _named(cls, name: str) -> "Distribution":
+        """A blank instance of the private law of this name. Pickles call this."""
+        laws = [cls]
+        for law in laws:
+            if law.__name__ == name and is_own(law):
+                return law.__new__(law)
+            laws += law.__subclasses__()
+        raise ValueError(f"This pickle holds a {name}, which needs a later release of jaxmc.")
+
     @abc.abstractmethod
     def sample(self, key: Array, shape: ShapeLike = ()) -> Array:
         """Independent draws, of shape `shape + batch_shape + event_shape`."""

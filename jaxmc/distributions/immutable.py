@@ -2,11 +2,14 @@
 
 import abc
 import contextlib
+import copy
 import dataclasses
 import inspect
 from typing import Any, ClassVar, Self
 
 import jax
+
+from jaxmc.runtime.portable import Portable
 
 
 class _Sealing(abc.ABCMeta):
@@ -16,7 +19,7 @@ class _Sealing(abc.ABCMeta):
         return instance
 
 
-class Immutable(metaclass=_Sealing):
+class Immutable(Portable, metaclass=_Sealing):
     """Attributes are leaves, and cannot be set once the constructor has returned."""
 
     __slots__ = ("__dict__", "__weakref__", "_sealed")
@@ -48,8 +51,15 @@ class Immutable(metaclass=_Sealing):
         object.__setattr__(instance, "_sealed", True)
         return instance
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self)
+    def __copy__(self) -> Self:
+        other = type(self).__new__(type(self))
+        Immutable.__setstate__(other, vars(self))
+        return other
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        other = copy.copy(self)
+        vars(other).update(copy.deepcopy(vars(self), memo))
+        return other
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

@@ -17,11 +17,12 @@ from jaxmc.envelope.proof import prove_bound
 from jaxmc.envelope.search.maximum import search
 from jaxmc.problem import Problem
 from jaxmc.runtime.compiled import compiled
+from jaxmc.runtime.portable import Portable
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Envelope:
+class Envelope(Portable):
     """The result of `find_envelope`.
 
     Attributes:

@@ -19,11 +19,12 @@ from jaxmc.formulas.staging import Staged, stage
 from jaxmc.formulas.target import Target
 from jaxmc.runtime import loops
 from jaxmc.runtime.compiled import compiled
+from jaxmc.runtime.portable import Portable
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Estimate:
+class Estimate(Portable):
     """An estimate of a mean. `value`, `std_error` and `reliable` are matching pytrees.
 
     Attributes:

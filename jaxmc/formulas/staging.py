@@ -59,6 +59,15 @@ class Program:
     def __hash__(self) -> int:
         return self._hash
 
+    def __deepcopy__(self, memo: Any) -> "Program":
+        return self
+
+    def __reduce__(self) -> Any:
+        raise TypeError(
+            "This object holds a traced function, which cannot be pickled. Save its arrays, such "
+            "as `samples`; for a law from from_density, pickle `law.detach()`."
+        )
+
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Program) and self._key == other._key)
 

@@ -97,6 +97,11 @@ class Foreign(Family):
         self._is_narrowed = narrowed is not None
         self._doubtful = given or not supports.is_textbook(other)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_declared" not in state:  # Version 1 did not say where the support came from.
+            state = vars(Foreign(state["other"], state["_ends"], given=True))
+        super().__setstate__(state)
+
     @property
     def support(self) -> Support:
         """The support that was found or given."""

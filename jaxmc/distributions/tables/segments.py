@@ -54,6 +54,15 @@ class Segmented(Family):
     def _build(self) -> None:
         self._stored, self._alias, self._marks = _build(frozen(self))
 
+    def _stored_attributes(self) -> dict[str, Any]:
+        derived = ("_stored", "_alias", "_marks")
+        return {name: value for name, value in vars(self).items() if name not in derived}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._build()
+        super().__setstate__({})
+
     @property
     def support(self) -> Support:
         """From the first edge or knot to the last."""

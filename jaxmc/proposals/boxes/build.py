@@ -25,6 +25,7 @@ from jaxmc.proposals.boxes import lost_mass
 from jaxmc.proposals.boxes.law import Piecewise
 from jaxmc.proposals.boxes.subdivision import Cells, cover
 from jaxmc.runtime.compiled import compiled
+from jaxmc.runtime.portable import Portable
 
 _BOXES = {1: 1024, 2: 8192, 3: 32768}  # By dimension: how many to start with,
 _GOOD_ACCEPTANCE = {1: 0.7, 2: 0.4, 3: 0.2}  # and the rate below which an eager call takes more.
@@ -36,7 +37,7 @@ _PROBES = 256
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class BuiltEnvelope:
+class BuiltEnvelope(Portable):
     """The result of `build_envelope`. It has no derivative, and draws through it need none.
 
     Attributes:

@@ -60,6 +60,9 @@ class Piecewise(Family):
         self._shape, self._masses = support[0].shape, jnp.exp(log_masses)
         self._table = build_alias_table(self._masses)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state | {"_parts": Partition(*state["_parts"])})
+
     @property
     def support(self) -> Support:
         """The support of the density that it was built for."""

@@ -24,6 +24,7 @@ from jaxmc.formulas.staging import Staged, stage
 from jaxmc.problem import Problem
 from jaxmc.proposals.tuning.minimax import minimise
 from jaxmc.runtime.compiled import Skeleton, compiled, separate
+from jaxmc.runtime.portable import Portable
 
 _NO_GRADIENT = (
     "The result of tune_proposal has no derivative. Differentiate "
@@ -33,7 +34,7 @@ _NO_GRADIENT = (
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Tuning:
+class Tuning(Portable):
     """The result of `tune_proposal`. It has no derivative.
 
     Attributes:
