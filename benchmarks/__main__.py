@@ -15,6 +15,7 @@ import numpy as np
 import jaxmc
 from benchmarks import peers, races
 from benchmarks.timing import heading, jitted, line, memory, race, seconds
+from benchmarks.tricks import tricks
 from jaxmc.streams.stream import Stream
 from jaxmc.variates import standard
 
@@ -183,13 +184,14 @@ SECTIONS = {
     "estimators": estimators,
     "proofs": proofs,
     "first": first_calls,
+    "tricks": tricks,
 }
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sections", nargs="+", choices=SECTIONS, default=SECTIONS)
-    parser.add_argument("--only", nargs="+", default=[""], help="words that pick rows of `peers`")
+    parser.add_argument("--only", nargs="+", default=[""], help="words that pick rows")
     parser.add_argument("--first-call", choices=FIRST_CALLS, help=argparse.SUPPRESS)
     options = parser.parse_args()
     warnings.filterwarnings("ignore", "Explicitly requested dtype")  # From inside TFP.

@@ -107,14 +107,10 @@ def keep_threaded(counter: Array) -> Array:
     return jnp.sort(jnp.stack([counter + 1, counter]))[0]
 
 
-def largest(values: Array) -> Array:
-    """`max`, or `any`, along a last axis of a few thousand entries.
+def varying_zero(counter: Array) -> Array:
+    """Zero, such that whatever it is added to seems to depend on a loop's counter.
 
-    XLA makes three kernels of that, each slow to compile, but one of a reduction of two arrays.
+    XLA would otherwise hoist what it can out of the loop: lane numbers, which it then has to
+    store, and each round's key, in a kernel of its own that takes long to compile.
     """
-    least = jnp.asarray(False if values.dtype == bool else -jnp.inf, values.dtype)
-
-    def combine(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, ...]:
-        return tuple(map(jnp.maximum, a, b))
-
-    return lax.reduce((values, values), (least, least), combine, [values.ndim - 1])[0]
+    return counter.astype(jnp.uint32) >> 31

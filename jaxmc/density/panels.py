@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import chebyshev
 
+from jaxmc.cpu.arrays import among_few
 from jaxmc.density.rays import INTEGRABLE, Rays
 from jaxmc.derivatives.rules import frozen
 from jaxmc.formulas.borders import has_borders
@@ -20,7 +21,6 @@ from jaxmc.formulas.target import Target, with_slope
 from jaxmc.numerics import floats
 
 UNUSED = 2**30  # The ray of a free slot. It sorts last.
-_FEW_RAYS = 32
 CLEAR_OF_THE_ANCHOR = 64  # In floats.
 
 
@@ -87,12 +87,8 @@ def apply(matrix: np.ndarray, values: Array) -> Array:
 
 def rays_of(rays: Rays, panels: Panels) -> Rays:
     """The ray of each panel."""
-    count = rays.anchor.size
-    if count > _FEW_RAYS:
-        return jax.tree.map(lambda x: x[..., jnp.minimum(panels.ray, count - 1)], rays)
-    # A masked sum, because XLA would fuse a gather into the work on the nodes and not vectorise it.
-    own = jnp.minimum(panels.ray, count - 1) == jnp.arange(count)[:, None]
-    return jax.tree.map(lambda x: jnp.sum(jnp.where(own, x[..., None], 0), axis=-2), rays)
+    own = jnp.minimum(panels.ray, rays.anchor.size - 1)
+    return jax.tree.map(lambda x: among_few(x, own), rays)
 
 
 class _Nodes(NamedTuple):

@@ -1,6 +1,5 @@
 """The mean and spread of many values, in a form that merges without drift or overflow."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -9,14 +8,13 @@ import numpy as np
 from jax import Array
 
 from jaxmc.checks import arguments
-from jaxmc.cpu.kernels import even_length
+from jaxmc.cpu.arrays import largest_size
 from jaxmc.derivatives.rules import frozen
 from jaxmc.numerics import doubled
 from jaxmc.numerics.doubled import Doubled
 
 # A light-tailed value rarely carries this share of the variance, or this many fair shares.
 _DOMINANT_SHARE, _DOMINANT_COUNT = 0.05, 200.0
-_FOLDS = 16
 
 
 class Summary(NamedTuple):
@@ -51,7 +49,7 @@ class Summary(NamedTuple):
         rough = frozen(jnp.sum(only_used(values[:head] / jnp.clip(count, 1, head)), axis=0))
         centre = jnp.where(jnp.isfinite(rough), rough, 0)
         deviations = only_used(values - centre)
-        peak = _largest_size(frozen(deviations))
+        peak = largest_size(frozen(deviations))
         unit = jnp.where((peak > 0) & (peak < np.inf), jnp.minimum(peak, 2.0**100), 1)
         # Scaled in two ways, so that XLA folds each into its sum and stores neither.
         shift = jnp.sum(deviations * (1 / unit), axis=0) * share
@@ -82,15 +80,6 @@ class Summary(NamedTuple):
         """False if one value carries too much of the variance: a rare event or a heavy tail."""
         allowed = jnp.maximum(_DOMINANT_SHARE, _DOMINANT_COUNT / self.size.high)
         return (self.peak <= jnp.sqrt(allowed) * self.norm) & jnp.isfinite(self.std_error)
-
-
-def _largest_size(x: Array) -> Array:
-    """max |x| along the first axis. JAX 0.12 reduces slowly, so a long axis is folded first."""
-    if len(x) > _FOLDS * 1024:
-        length = even_length(-(-len(x) // _FOLDS))
-        starts = (min(i * length, len(x) - length) for i in range(_FOLDS))
-        x = functools.reduce(jnp.maximum, (jnp.abs(x[start : start + length]) for start in starts))
-    return jnp.max(jnp.abs(x), axis=0)
 
 
 def _root(x: Array) -> Array:

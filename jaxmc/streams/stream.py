@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxmc.cpu.kernels import varying_zero
 from jaxmc.streams.philox import Pair, philox
 
 _KEY_IMPL = "threefry2x32"  # The one kind that all of `jax.random` takes.
@@ -134,12 +135,7 @@ class Stream:
         return outer if number.ndim else outer._tied_to(number)
 
     def _tied_to(self, counter: Array) -> "Stream":
-        """The same stream, but all work on it seems to depend on a loop's counter.
-
-        XLA would otherwise hoist what it can out of the loop: lane numbers, which it then has to
-        store, and each round's key, in a kernel of its own that takes long to compile.
-        """
-        zero = counter.astype(jnp.uint32) >> 31
+        zero = varying_zero(counter)
         return replace(self, key=(self.key[0] + zero, self.key[1] + zero), start=self.start + zero)
 
 

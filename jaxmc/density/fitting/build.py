@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc.cpu.arrays import order_within
 from jaxmc.density.fitting.hidden_mass import encloser_of
 from jaxmc.density.fitting.mesh import Whole, audit
 from jaxmc.density.fitting.refinement import Refined, refine
@@ -87,12 +88,5 @@ def _order_of_x(rays: Rays, panels: Panels) -> Array:
     # By the sum of the ends' ranks, which differs even between panels of one float or none.
     place = sum(floats.to_rank(end) - floats.to_rank(jnp.ones_like(end)) for end in panels[1:])
     place = jnp.where(rays_of(rays, panels).direction > 0, place, -place)
-    slots, count = place.size, rays.anchor.size
-    if (count + 1) * slots**2 >= 2**31:
-        return jnp.lexsort((place, panels.ray))
-    # XLA sorts plain integers several times faster than pairs, so pack the keys and the slot.
-    rank = jnp.searchsorted(jnp.sort(place, stable=False), place).astype(jnp.int32)
-    key = (jnp.minimum(panels.ray, count) * slots + rank) * slots + jnp.arange(
-        slots, dtype=jnp.int32
-    )
-    return jnp.sort(key, stable=False) % slots
+    count = rays.anchor.size
+    return order_within(jnp.minimum(panels.ray, count), count, place)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc.cpu.kernels import largest
+from jaxmc.cpu.arrays import largest
 from jaxmc.envelope.search.grid import grid
 from jaxmc.envelope.search.many_peaks import relative_to_best, survey
 from jaxmc.envelope.search.unboundedness import Scan, find_growth, pole_probes, rises_like_a_pole

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.cpu.kernels import largest
+from jaxmc.cpu.arrays import largest
 from jaxmc.envelope.search.units import Units
 from jaxmc.numerics import floats
 from jaxmc.problem import log_ratio, rounding
