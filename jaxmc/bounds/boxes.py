@@ -14,10 +14,7 @@ _WIDE = 2.0  # Beyond this many e-folds, a side is cut at its middle in log scal
 
 def zoom(box: Interval) -> Array:
     """A power of two for each side. Times it, the distances along the side do not underflow."""
-    info = jnp.finfo(box.low.dtype)
-    factor = 2.0 ** (-info.minexp // 2)
-    small = jnp.maximum(-box.low, box.high) < 1 / factor
-    return jnp.where(small, factor, 1).astype(box.low.dtype)
+    return floats.zoom(jnp.maximum(-box.low, box.high))
 
 
 def log_widths(box: Interval) -> Array:

@@ -17,7 +17,8 @@ from jax.custom_derivatives import SymbolicZero
 from jaxmc.density.panels import UNUSED, Panels, Sampled, apply, rays_of, rule_for
 from jaxmc.density.rays import Rays
 from jaxmc.derivatives.rules import frozen, jvp_of_perturbed, nan_gradient_if
-from jaxmc.formulas.borders import has_borders, margins
+from jaxmc.formulas.borders import margins
+from jaxmc.formulas.dependence import has_borders, has_hidden_borders
 from jaxmc.formulas.target import Target
 from jaxmc.numerics import floats
 
@@ -81,6 +82,8 @@ def sweep(
     swept += _first_order_only(sure & (frozen(own.anchor) != x) & (panels.near > gaps), shift)
     tied = jnp.maximum(moving, fixed) <= gaps
     unknown = jnp.any(sure & (tied | ~nearby))
+    if has_hidden_borders(target.function, perturbed):  # A loop may make many small steps.
+        unknown |= jnp.sum(jnp.where(nearby, 0, jnp.abs(jump))) * width > _PLAIN
     return Swept(jnp.pad(jnp.cumsum(swept[:-1], axis=0), ((1, 0), (0, 0))), swept[-1], unknown)
 
 

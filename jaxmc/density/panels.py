@@ -16,7 +16,7 @@ from numpy.polynomial import chebyshev
 from jaxmc.cpu.arrays import among_few
 from jaxmc.density.rays import INTEGRABLE, Rays
 from jaxmc.derivatives.rules import frozen
-from jaxmc.formulas.borders import has_borders
+from jaxmc.formulas.dependence import has_borders
 from jaxmc.formulas.target import Target, with_slope
 from jaxmc.numerics import floats
 

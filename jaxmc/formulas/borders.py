@@ -16,16 +16,12 @@ from jax import Array, lax
 from jaxmc.checks.tracers import lenient
 from jaxmc.formulas import steps
 from jaxmc.formulas.dependence import (
-    has_borders,
-    has_hidden_borders,
     input_marks,
     is_left_to_its_rule,
 )
 from jaxmc.formulas.staging import Staged
 from jaxmc.runtime import loops
 from jaxmc.runtime.walk import Step, called, union, walk
-
-__all__ = ["Survey", "has_borders", "has_hidden_borders", "margins", "plainly", "survey"]
 
 _SINGULAR_AT_ZERO = ("sqrt", "cbrt", "pow")
 _MAY_OVERFLOW = (

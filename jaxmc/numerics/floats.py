@@ -10,8 +10,6 @@ from jax import Array, lax
 from jaxmc.runtime import loops
 from jaxmc.runtime.linear_primitives import scale
 
-_LIFT = 2.0**60  # Raises a number so far that its last bit is a normal float.
-
 
 def to_rank(x: Array) -> Array:
     """The position of x among the floats, with 0 at zero. An integer is its own rank.
@@ -59,20 +57,29 @@ def spacing(x: Array) -> Array:
     return jnp.maximum(jnp.abs(x) * info.eps, info.tiny)
 
 
+def zoom(size: Array) -> Array:
+    """A power of two. Times it, differences between numbers of this size do not underflow."""
+    factor = 2.0 ** (-jnp.finfo(size.dtype).minexp // 2)
+    return jnp.where(jnp.abs(size) < 1 / factor, factor, 1).astype(size.dtype)
+
+
 def relative_change(start: Array, end: Array) -> Array:
     """(end - start) / start, also where that difference would underflow."""
-    lift = _lift(start)
+    lift = zoom(start)
     return scale(*jnp.broadcast_arrays(end * lift - start * lift, start * lift), divide=True)
 
 
 def changed_by(start: Array, relative: Array) -> Array:
     """start + start * relative, also where that product would underflow."""
-    lift = _lift(start)
-    return (start * lift + (start * lift) * relative) * jnp.where(lift > 1, 1 / _LIFT, lift)
+    lift = zoom(start)
+    return (start * lift + (start * lift) * relative) / lift
 
 
-def _lift(x: Array) -> Array:
-    return jnp.where(jnp.abs(x) < _LIFT * jnp.finfo(x.dtype).tiny, _LIFT, jnp.ones_like(x))
+def power_of_two(size: Array) -> Array:
+    """Round a positive size down to a power of two whose inverse is a normal float too."""
+    info = jnp.finfo(size.dtype)
+    bits = lax.bitcast_convert_type(jnp.clip(size, info.tiny, 1 / info.tiny), f"int{info.bits}")
+    return lax.bitcast_convert_type(bits >> info.nmant << info.nmant, size.dtype)
 
 
 def saturated(x: Any, dtype: Any) -> Array:

@@ -7,8 +7,8 @@ import pytest
 from jax import lax
 from jax.tree_util import Partial
 
-from jaxmc.formulas.borders import has_borders, has_hidden_borders, margins
-from jaxmc.formulas.dependence import jumps_can_move
+from jaxmc.formulas.borders import margins
+from jaxmc.formulas.dependence import has_borders, has_hidden_borders, jumps_can_move
 from jaxmc.formulas.staging import stage
 
 HEIGHTS, OFFSETS = np.float32([1, 3, 2, 5]), np.float32([-1, 0, 1])

@@ -20,7 +20,7 @@ from jaxmc.density.panels import (
     sample,
 )
 from jaxmc.density.rays import Rays
-from jaxmc.formulas.borders import has_borders
+from jaxmc.formulas.dependence import has_borders
 from jaxmc.formulas.noise import noise_over
 from jaxmc.formulas.rounding import Noise
 from jaxmc.formulas.target import Target

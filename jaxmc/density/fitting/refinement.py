@@ -18,7 +18,7 @@ from jaxmc.density.fitting.mesh import NOISE_IN_ERROR, Mesh, Whole, audit, exami
 from jaxmc.density.fitting.sizes import MOST_PANELS
 from jaxmc.density.panels import Panels, rays_of
 from jaxmc.density.rays import Rays
-from jaxmc.formulas.borders import has_borders
+from jaxmc.formulas.dependence import has_borders
 from jaxmc.formulas.target import Target
 from jaxmc.runtime import loops
 

@@ -7,12 +7,11 @@ lengths and heights are first scaled by powers of two, which is exact.
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc.checks.tracers import lenient
 from jaxmc.cpu.kernels import apart
+from jaxmc.derivatives.quotient import quotient
 from jaxmc.derivatives.rules import frozen, rounded_to
 from jaxmc.numerics import floats
 from jaxmc.streams.stream import Stream, take_from
@@ -105,17 +104,9 @@ def widths_of(knots: Array) -> tuple[Array, Array]:
     return knots[..., 1:] * scale - knots[..., :-1] * scale, scale
 
 
-@jax.custom_jvp
 def ratio(a: Array, b: Array) -> Array:
-    """a / b, or a where b is zero. Its derivative does not square b."""
-    return a / jnp.where(b == 0, 1, b)
-
-
-@ratio.defjvp
-@lenient
-def _ratio_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    value, b = ratio(*primals), primals[1]
-    return value, ratio(tangents[0] - value * tangents[1], b)
+    """a / b, or a where b is zero."""
+    return quotient(a, jnp.where(b == 0, 1, b))
 
 
 def fraction(start: Array, end: Array, low: Array, high: Array, scale: Array) -> Array:

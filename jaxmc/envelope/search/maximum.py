@@ -11,8 +11,9 @@ from jaxmc.checks.status import Report, Status, first_failure
 from jaxmc.derivatives.rules import frozen
 from jaxmc.envelope.search.many_peaks import relative_to_best, table_size
 from jaxmc.envelope.search.scalar import PEAKS, Densities, Line, score_of, search_line
-from jaxmc.envelope.search.units import Units, power_of_two
+from jaxmc.envelope.search.units import Units
 from jaxmc.envelope.search.vector import search_space
+from jaxmc.numerics.floats import power_of_two
 from jaxmc.problem import Problem, log_ratio, rounding
 from jaxmc.streams.stream import Stream
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxmc.numerics import floats
 
@@ -31,7 +31,7 @@ class Units(NamedTuple):
         low, high = ordered[skipped], ordered[-1 - skipped]
         spread = 0.25 * high - 0.25 * low
         spread = jnp.where(spread > 0, spread, jnp.abs(high))
-        unit = power_of_two(jnp.where(spread > 2 * info.tiny, spread, 1))
+        unit = floats.power_of_two(jnp.where(spread > 2 * info.tiny, spread, 1))
         return Units(unit, info.tiny / jnp.minimum(unit, 1), info.max / jnp.maximum(unit, 1))
 
     @staticmethod
@@ -47,10 +47,3 @@ class Units(NamedTuple):
             jnp.where(jnp.abs(low) < self.least, self.least, first),
             jnp.where(jnp.abs(high) < self.least, -self.least, last),
         )
-
-
-def power_of_two(size: Array) -> Array:
-    """Round a positive size down to a power of two whose inverse is a normal float too."""
-    info = jnp.finfo(size.dtype)
-    bits = lax.bitcast_convert_type(jnp.clip(size, info.tiny, 1 / info.tiny), f"int{info.bits}")
-    return lax.bitcast_convert_type(bits >> info.nmant << info.nmant, size.dtype)

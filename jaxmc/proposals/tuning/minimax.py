@@ -17,8 +17,8 @@ from jax.flatten_util import ravel_pytree
 from jaxmc.checks.status import Report, Status, unless_failed
 from jaxmc.distributions.base import Distribution, widened
 from jaxmc.envelope.search.maximum import margin, search
-from jaxmc.envelope.search.units import power_of_two
 from jaxmc.numerics import floats
+from jaxmc.numerics.floats import power_of_two
 from jaxmc.numerics.series import by_precision
 from jaxmc.problem import Problem
 from jaxmc.proposals.tuning import minimisers

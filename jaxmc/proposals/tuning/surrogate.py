@@ -17,8 +17,8 @@ from jaxmc.derivatives.rules import frozen, rounded_to
 from jaxmc.envelope.search.maximisers import gradient_or_zero
 from jaxmc.envelope.search.maximum import Search
 from jaxmc.envelope.search.scalar import FRAYED_FLOATS
-from jaxmc.envelope.search.units import power_of_two
 from jaxmc.numerics import floats
+from jaxmc.numerics.floats import power_of_two
 from jaxmc.problem import Problem, log_ratio, rounding
 
 _FARTHEST_MOVE = 20.0  # A peak is not followed to where the log-density is lower by more.
