@@ -19,6 +19,8 @@ from jaxmc.formulas.staging import Staged
 from jaxmc.runtime import loops
 from jaxmc.runtime.walk import Step, walk
 
+Variances = tuple[Array, Array]  # From rounding, and from overflow or underflow.
+
 _DEVIATION = 0.25  # Of one rounding, in units of eps |v|.
 _GRAIN = 2.0  # What a shift of x by this many eps |x| would explain is put down to rounding x.
 # A product within this factor of an end of the floats counts as wholly wrong. The mass at which
@@ -53,7 +55,7 @@ def noise_at(fn: Staged, x: Array, real: np.dtype) -> Noise:
     fn, x = frozen((fn, x))
     continuous = jnp.issubdtype(x.dtype, jnp.floating)
 
-    def value(variances: Array, x: Array, inside: bool) -> Array:
+    def value(variances: Variances, x: Array, inside: bool) -> Array:
         def visit(step: Step) -> tuple[list[Any], list[Any]]:
             # Reverse mode cannot pass through a `while`, so what came before it goes uncounted.
             outputs = (
@@ -69,8 +71,8 @@ def noise_at(fn: Staged, x: Array, real: np.dtype) -> Noise:
         )
         return jnp.sum(result).astype(real)
 
-    def measure(inside: bool) -> tuple[Array, Array]:
-        zeros = loops.vary_over(jnp.zeros(2, real), loops.varying_axes((fn, x)))
+    def measure(inside: bool) -> tuple[Variances, Array]:
+        zeros = loops.vary_over((jnp.zeros((), real),) * 2, loops.varying_axes((fn, x)))
         gradient = jax.grad(functools.partial(value, inside=inside), (0, 1), allow_int=True)
         return jax.jit(gradient)(zeros, x)
 
@@ -80,7 +82,7 @@ def noise_at(fn: Staged, x: Array, real: np.dtype) -> Noise:
         (variance, of_range), slope = measure(inside=False)
     grain = _sum_of_squares(_GRAIN * jnp.finfo(x.dtype).eps * x * slope) if continuous else 0
     own = jnp.maximum(variance - grain, 0)
-    return Noise(*jnp.sqrt(jnp.stack([variance + of_range, own + of_range, of_range])))
+    return Noise(*map(jnp.sqrt, (variance + of_range, own + of_range, of_range)))
 
 
 def on_the_brink(fn: Staged, x: Array) -> Array:
@@ -125,20 +127,18 @@ def _sum_of_squares(errors: Array) -> Array:
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(2,))
-def _counted(v: Array, variances: Array, brink: float) -> Array:
+def _counted(v: Array, variances: Variances, brink: float) -> Array:
     """v. The "derivative" in `variances` is the variance that rounding v adds to the result."""
     return v
 
 
 @lenient
-def _count(brink: float, saved: tuple[Array, Array], effect: Array) -> tuple[Array, Array]:
-    v, variances = saved
-    info, size = jnp.finfo(v.dtype), jnp.abs(v)
-    whole = jnp.abs(effect).astype(variances.dtype) * jnp.maximum(size, info.tiny)
+def _count(brink: float, saved: tuple[Array, Variances], effect: Array) -> tuple[Array, Any]:
+    v, zeros = saved
+    info, size, real = jnp.finfo(v.dtype), jnp.abs(v), zeros[0].dtype
+    whole = jnp.abs(effect).astype(real) * jnp.maximum(size, info.tiny)
     errors = _DEVIATION * float(info.eps) * whole, jnp.where(_extreme(size, brink), whole, 0)
-    return effect, 0 * variances + jnp.stack(list(map(_sum_of_squares, errors))).astype(
-        variances.dtype
-    )
+    return effect, tuple(0 * zeros[0] + _sum_of_squares(part).astype(real) for part in errors)
 
 
 _counted.defvjp(lambda v, variances, _: (v, (v, variances)), _count)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc.cpu.kernels import stored
 from jaxmc.density.fitting import cuts
 from jaxmc.density.fitting.hidden_mass import Encloser
 from jaxmc.density.fitting.mesh import NOISE_IN_ERROR, Mesh, Whole, audit, examine, first_mesh
@@ -90,7 +91,7 @@ def refine(
         divides = wanted & (middle > near) & (middle < far)
         middle = jnp.where(divides, middle, far)
         children = Panels(jnp.tile(ray, 2), jnp.append(near, middle), jnp.append(middle, far))
-        known = examine(target, rays, children, encloser)
+        known = examine(target, rays, stored(children), encloser)
         known = known._replace(stuck=known.stuck | jnp.tile(~divides, 2))
 
         # Writes past the end are dropped.

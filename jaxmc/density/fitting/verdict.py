@@ -129,8 +129,9 @@ def _find_flaw(
     # One bad float, such as sin(x) / x at 0, has no mass.
     flawed = flawed[:-1] & flawed[1:] & (x[:-1] != x[1:])
     centre = jnp.where(nothing, 1, 0.5 * whole.first + 0.5 * whole.last)
-    nearest = jnp.argmin(jnp.where(flawed, jnp.abs(x[:-1] - centre), np.inf))
-    return jnp.any(flawed), x[:-1].ravel()[nearest]
+    remoteness = jnp.where(flawed, jnp.abs(x[:-1] - centre), np.inf)
+    panel = jnp.argmin(jnp.min(remoteness, axis=0))
+    return jnp.any(flawed), x[jnp.argmin(remoteness[:, panel]), panel]
 
 
 def explain(status: Status, facts: dict[str, Any]) -> str:
