@@ -12,7 +12,7 @@ import numpy as np
 import jaxmc
 from benchmarks import races
 from benchmarks.timing import heading, line, race
-from jaxmc.cpu import arrays, compaction, kernels, polynomials
+from jaxmc.cpu import compaction, kernels, polynomials
 from jaxmc.variates import alias_draws
 
 N = races.N
@@ -23,12 +23,7 @@ def _tables(key, thetas):
 
 
 def _tables_work():
-    return _tables, np.linspace(0.5, 2, 200, dtype=np.float32)
-
-
-def _deep(key, a):
-    log_f = lambda x: -a * jnp.polyval(np.ones(7, np.float32), jnp.tanh(x)) ** 2
-    return jaxmc.build_envelope(log_f, (-2, 2), throw=False).log_m
+    return _tables, np.linspace(0.5, 2, 500, dtype=np.float32)
 
 
 def _draws(make, shape=N):
@@ -44,22 +39,17 @@ WORK = {
     "Categorical": _draws(lambda: jaxmc.Categorical(races.rng.random(1000))),
     "Histogram": _draws(lambda: jaxmc.Histogram(races.rng.random(1000), np.arange(1001))),
     "Rejection": lambda: (lambda key: races.in_a_box(key, N),),
-    "expectation": lambda: (lambda key: races.second_moment(key, 4 * N),),
-    "Search": lambda: (
-        lambda key, a: jaxmc.find_envelope(lambda x: -a * x**4, jaxmc.Normal()),
-        1.0,
-    ),
     "Tables": _tables_work,
-    "Bounds": lambda: (_deep, 1.0),
 }
 # The trick's module and name, the plain way, and work that it bears on.
 TRICKS = [
     (kernels, "apart", lambda stream, compute: compute(), "Histogram"),
     (kernels, "pair_apart", lambda stream, compute: compute(), "Poisson"),
-    (kernels, "stored", lambda values: values, "Bounds"),
+    (kernels, "stored", lambda values: values, "Tables"),
     (kernels, "is_odd_and_large", lambda size: False, "Normal, odd size"),
     (kernels, "_SHORT_ROW", 0, "Normal, rows of 3"),
-    (kernels, "keep_threaded", lambda counter: counter, "Gamma"),
+    (kernels, "keep_threaded", lambda counter: counter, "Histogram"),
+    (kernels, "order_within", lambda groups, count, keys: jnp.lexsort((keys, groups)), "Tables"),
     (kernels, "varying_zero", lambda counter: jnp.uint32(0), "Rejection"),
     (
         compaction,
@@ -69,10 +59,6 @@ TRICKS = [
     ),
     (polynomials, "log_positive", jnp.log, "Normal, float64"),
     (polynomials, "sin_pi", lambda x: jnp.sin(np.pi * x), "Gamma"),
-    (arrays, "largest", lambda values: jnp.max(values, axis=-1), "Search"),
-    (arrays, "largest_size", lambda x: jnp.max(jnp.abs(x), axis=0), "expectation"),
-    (arrays, "among_few", lambda table, index: table[..., index], "Tables"),
-    (arrays, "order_within", lambda groups, count, keys: jnp.lexsort((keys, groups)), "Tables"),
     (alias_draws, "_LONG_RUN", np.inf, "Categorical"),
 ]
 

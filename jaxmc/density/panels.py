@@ -13,7 +13,6 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import chebyshev
 
-from jaxmc.cpu.arrays import among_few
 from jaxmc.density.rays import INTEGRABLE, Rays
 from jaxmc.derivatives.rules import frozen
 from jaxmc.formulas.dependence import has_borders
@@ -88,7 +87,7 @@ def apply(matrix: np.ndarray, values: Array) -> Array:
 def rays_of(rays: Rays, panels: Panels) -> Rays:
     """The ray of each panel."""
     own = jnp.minimum(panels.ray, rays.anchor.size - 1)
-    return jax.tree.map(lambda x: among_few(x, own), rays)
+    return jax.tree.map(lambda x: x[..., own], rays)
 
 
 class _Nodes(NamedTuple):

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from jaxmc.checks import arguments
-from jaxmc.cpu.arrays import largest_size
 from jaxmc.derivatives.rules import frozen
 from jaxmc.numerics import doubled
 from jaxmc.numerics.doubled import Doubled
@@ -49,7 +48,7 @@ class Summary(NamedTuple):
         rough = frozen(jnp.sum(only_used(values[:head] / jnp.clip(count, 1, head)), axis=0))
         centre = jnp.where(jnp.isfinite(rough), rough, 0)
         deviations = only_used(values - centre)
-        peak = largest_size(frozen(deviations))
+        peak = jnp.max(jnp.abs(frozen(deviations)), axis=0)
         unit = jnp.where((peak > 0) & (peak < np.inf), jnp.minimum(peak, 2.0**100), 1)
         # Scaled in two ways, so that XLA folds each into its sum and stores neither.
         shift = jnp.sum(deviations * (1 / unit), axis=0) * share

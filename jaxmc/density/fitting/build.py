@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.cpu.arrays import order_within
+from jaxmc.cpu.kernels import order_within
 from jaxmc.density.fitting.hidden_mass import encloser_of
 from jaxmc.density.fitting.mesh import Whole, audit
 from jaxmc.density.fitting.refinement import Refined, refine

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc.cpu.arrays import largest
 from jaxmc.envelope.search.grid import grid
 from jaxmc.envelope.search.many_peaks import relative_to_best, survey
 from jaxmc.envelope.search.unboundedness import Scan, find_growth, pole_probes, rises_like_a_pole
@@ -107,7 +106,7 @@ def search_line(
     order = jnp.argsort(-scores)
     scan = Scan(x, log_ratio(log_f, log_g), rounding(log_f, log_g), score, reachable)
     cases = [
-        (largest(uncovered), jnp.stack([x[jnp.argmax(jnp.where(uncovered, log_f, -np.inf))]] * 2)),
+        (jnp.any(uncovered), jnp.stack([x[jnp.argmax(jnp.where(uncovered, log_f, -np.inf))]] * 2)),
         find_growth(scan, centre, endless, (low <= 0) & (high >= 0), units),
     ]
     if not counts:
@@ -121,7 +120,7 @@ def search_line(
         score=scores[order[0]],
         unbounded=jnp.any(flags),
         growth=witnesses[jnp.argmax(flags)],
-        invalid=largest(flawed),
+        invalid=jnp.any(flawed),
         flaw=x[jnp.argmax(jnp.where(flawed, log_g, -np.inf))],
     )
 
@@ -132,8 +131,8 @@ def _surveyed(
     """A bracket (left, middle, right) of the best point that a survey of the grid finds."""
     counts, edges = not jnp.issubdtype(x.dtype, jnp.floating), x.astype(real)
     # Where neither law has mass, or beside an end, the highest point may be one of rounding.
-    first = -largest(jnp.where(wanted, -edges, -edges[-1]))
-    last = largest(jnp.where(wanted, edges, first))
+    first = -jnp.max(jnp.where(wanted, -edges, -edges[-1]))
+    last = jnp.max(jnp.where(wanted, edges, first))
     if counts:
         edges = first + (last - first) * np.linspace(0, 1, _INTEGER_CELLS + 1, dtype=real)
     else:
@@ -153,7 +152,7 @@ def _surveyed(
 def _has_mass(log_mass: Array) -> Array:
     """Which cells hold a share of the mass that is worth a thought."""
     log_mass = jnp.where(jnp.isfinite(log_mass), log_mass, -np.inf)
-    return log_mass > largest(log_mass) + _NEGLIGIBLE
+    return log_mass > jnp.max(log_mass) + _NEGLIGIBLE
 
 
 def _is_frayed(x: Array, slope: Array, first: Array, last: Array) -> Array:

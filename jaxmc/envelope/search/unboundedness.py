@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.cpu.arrays import largest
 from jaxmc.envelope.search.units import Units
 from jaxmc.numerics import floats
 from jaxmc.problem import log_ratio, rounding
@@ -51,7 +50,7 @@ def find_growth(
     real = scan.score.dtype
     offset = scan.x.astype(real) - centre.astype(real)
     distances = [jnp.where(endless[0], -offset, 0), jnp.where(endless[1], offset, 0)]
-    reached = largest(jnp.where(scan.reachable, jnp.stack(distances), 0))
+    reached = jnp.max(jnp.where(scan.reachable, jnp.stack(distances), 0), axis=-1)
     outermost = jnp.minimum(_EXTREME, units.most / _BRINK)
     far = [d > jnp.clip(reach, 0, outermost) for d, reach in zip(distances, reached, strict=True)]
     if jnp.issubdtype(scan.x.dtype, jnp.floating):
@@ -60,7 +59,7 @@ def find_growth(
         far += [jnp.abs(inverse) > jnp.minimum(_EXTREME, 1 / (_BRINK * units.least))] * 2
     distance = jnp.stack(distances)
     regions = jnp.stack(far) & (distance > 0)
-    ordinary = largest(jnp.where(jnp.any(regions, axis=0), -np.inf, scan.score))
+    ordinary = jnp.max(jnp.where(jnp.any(regions, axis=0), -np.inf, scan.score))
     grows, witnesses = jax.vmap(lambda d, r: _towards(scan, d, r, ordinary))(distance, regions)
     return jnp.any(grows), witnesses[jnp.argmax(grows)]
 
@@ -72,7 +71,7 @@ def _towards(scan: Scan, distance: Array, far: Array, ordinary: Array) -> tuple[
     # Near the end of the floats no point is a whole shell further, but a plunge tells as much.
     plunges = (distance > distance[top]) & (scan.ratio + scan.noise < scan.score[top] - _ABRUPT)
     beyond = usable & (plunges | (distance / _SHELL_RATIO > distance[top]))
-    further = largest(jnp.where(beyond, scan.ratio + scan.noise, -np.inf))
+    further = jnp.max(jnp.where(beyond, scan.ratio + scan.noise, -np.inf))
     declines = (further > -np.inf) & (further < scan.score[top])
 
     # The highest value in each shell, going inwards from the top.
@@ -81,7 +80,7 @@ def _towards(scan: Scan, distance: Array, far: Array, ordinary: Array) -> tuple[
     )
     members = usable & (distance <= radii[:-1]) & (distance > radii[1:])
     highest = jnp.argmax(jnp.where(members, scan.ratio, -np.inf), axis=1)
-    heights = jnp.where(largest(members), scan.ratio[highest], np.nan)
+    heights = jnp.where(jnp.any(members, axis=-1), scan.ratio[highest], np.nan)
     steady = _steady(heights, scan.noise[highest])
     # A few shells suffice for the highest point of all. Rounding may spoil the outermost.
     leads = scan.score[top] > ordinary + _CLEAR_LEAD
