@@ -176,3 +176,11 @@ def test_a_support_that_does_not_hold_the_quantile():
     np.testing.assert_allclose(jax.jit(inverse)(jnp.array([0.5, 0.9])), [np.log(2), np.nan], 1e-6)
     with pytest.raises(ValueError, match=r"cdf reaches between 0 and 1.* 0.9 at index 1"):
         inverse([0.5, 0.9])
+
+
+@pytest.mark.slow
+def test_the_mean_of_a_map_that_jumps_has_no_silent_gradient():
+    slope = lambda fn: jax.grad(lambda loc: mc.Transformed(mc.Normal(loc), fn).mean)(0.3)
+    assert np.isnan(slope(jnp.floor))
+    kinked = slope(lambda x: jnp.where(x > 0, x, 0.0))
+    np.testing.assert_allclose(kinked, stats.norm.cdf(0.3), atol=1e-3)

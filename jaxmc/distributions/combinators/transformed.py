@@ -15,11 +15,12 @@ from jaxmc.checks.status import missing
 from jaxmc.checks.tracers import is_traced
 from jaxmc.derivatives.rules import frozen
 from jaxmc.distributions.base import Distribution, confined_log_prob, draw, real_dtype, widened
-from jaxmc.distributions.combinators.map_checks import Flaws, find_flaws
+from jaxmc.distributions.combinators.map_checks import Flaws, find_flaws, map_jumps
 from jaxmc.distributions.family import Family
 from jaxmc.distributions.foreign.adapter import as_distribution
-from jaxmc.distributions.gaps import hollow, on_subspace
+from jaxmc.distributions.gaps import hollow, on_subspace, with_nan_gradients
 from jaxmc.distributions.moments import mean_and_variance
+from jaxmc.formulas.dependence import has_borders
 from jaxmc.formulas.staging import Staged, stage
 from jaxmc.numerics import floats
 from jaxmc.runtime.compiled import compiled
@@ -232,7 +233,11 @@ class Transformed(Family):
     def _moments(self, name: str) -> tuple[Array, Array]:
         if self._input_shape or self.event_shape:
             raise self._lacks(name)
-        return mean_and_variance(self.base, self._real, self._forward.over)
+        law = self
+        if not self.base._discrete and has_borders(self._forward):
+            # Quadrature follows each side of a jump, and misses the mass that crosses it.
+            law = with_nan_gradients(map_jumps(*frozen((self.base, self._forward))), self)
+        return mean_and_variance(law.base, self._real, law._forward.over)
 
     def _mean(self) -> Any:
         return self._moments("mean")[0]
