@@ -75,7 +75,8 @@ def _rule(skeleton: Skeleton, primals: Any, tangents: Any) -> tuple[Array, Array
         return ratio(problem, points + (end - frozen(end)))  # A peak at an end moves with it.
 
     def flat_ratio(data: Any, x: Array) -> Array:
-        value = ratio(skeleton.fill(data), x.reshape(peak.shape)).reshape(1)
+        problem = skeleton.fill(data)  # JAX caches this function, so it must hold no tracer.
+        value = ratio(problem, x.reshape(problem.shape)).reshape(1)
         return jnp.where(jnp.isnan(value), -np.inf, value)
 
     still, unknown = frozen(data), []

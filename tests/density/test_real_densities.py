@@ -180,7 +180,7 @@ def test_a_tail_that_the_formula_cuts_off_stays_cut_off():
 
 @pytest.mark.slow
 def test_a_square_that_overflows_or_underflows_in_the_bulk_is_loud():
-    for variance in (1e38, 4e-38):
+    for variance in (3e37, 4e-38):
         with pytest.raises(mc.SamplingError, match="overflows or underflows"):
             mc.from_density(Partial(lambda v, x: -(x**2) / v / 2, np.float32(variance)))
 
