@@ -21,6 +21,7 @@ from jaxmc.runtime import loops
 _LONG_STEP, _SHORT_STEP = 2.0**16, 4.0
 _RETREAT = 4 * BRINK  # How far inside the last usable point a limit lies.
 _STEADY = 1e-3  # The most that the exponent of a power law may change from probe to probe.
+_STEEPEST = 1e3  # Beyond this an exponent means only that the density is gone, and may overflow.
 _RUNAWAY = 2.0  # A density that grows faster than this power is not coming down again.
 
 
@@ -68,14 +69,19 @@ def with_limits(target: Target, rays: Rays, probes: Array, safe: Array | None = 
     log_f = frozen(target).unconfined(x)
     known = jnp.all(jnp.isfinite(log_f), axis=0) & (distance[0] != distance[1]) & (rays.length > 0)
     known &= jnp.stack([rays.length > 0, rays.length == np.inf])
-    if safe is not None:
-        log_f = target.unconfined(jnp.where(known, rays.following(x), safe))
     slopes = _exponents(jnp.where(known, log_f, 0), distance)
-    drift = frozen(jnp.abs((slopes[1] - slopes[0]) / jnp.log(distance[1] / distance[0])))
+    drift = jnp.abs((slopes[1] - slopes[0]) / jnp.log(distance[1] / distance[0]))
+    exponents = jnp.clip(slopes[0], -_STEEPEST, _STEEPEST)
+    if safe is not None:
+        gentle = known & (jnp.abs(slopes[0]) < _STEEPEST)
+        live = target.unconfined(jnp.where(gentle, rays.following(x), safe))
+        exponents = jnp.where(
+            gentle, _exponents(jnp.where(gentle, live, 0), distance)[0], exponents
+        )
     # Where the slope cannot be measured, take the density to be level inside and gone outside.
     return rays._replace(
         limits=probes[0],
-        exponents=jnp.where(known, slopes[0], np.array([[1], [-1e3]], target.real)),
+        exponents=jnp.where(known, exponents, np.array([[1], [-_STEEPEST]], target.real)),
         drift=jnp.where(known & (distance[1] != distance[2]), drift, 0),
-        heights=jnp.where(known, frozen(log_f[0]) + jnp.log(distance[0]), -np.inf),
+        heights=jnp.where(known, log_f[0] + jnp.log(distance[0]), -np.inf),
     )

@@ -241,3 +241,12 @@ def test_a_singularity_whose_motion_cannot_be_followed_gives_nan():
 
     assert np.isnan(jax.grad(cdf)(0.0, lambda s, x: -0.5 * jnp.log(jnp.abs(x - s))))
     assert np.isnan(jax.grad(cdf)(0.3, lambda s, x: jnp.tanh(1e30 * (x - s))))
+
+
+@pytest.mark.slow
+def test_gradients_in_any_unit():
+    """For a gamma law, d mean / d scale = a and d mean / da = scale."""
+    law = lambda p: mc.from_density(lambda x: (p[0] - 1) * jnp.log(x) - x / p[1], (0, np.inf))
+    slopes = jax.jit(jax.grad(lambda p: law(p).mean))
+    for scale in (1.0, 4.14e-21, 6e20):
+        np.testing.assert_allclose(slopes(np.array([1.5, scale], np.float32)), [scale, 1.5], 1e-3)

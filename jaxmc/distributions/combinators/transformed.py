@@ -13,17 +13,17 @@ from jaxmc.checks import arguments
 from jaxmc.checks.arguments import Shape, Support
 from jaxmc.checks.status import missing
 from jaxmc.checks.tracers import is_traced
-from jaxmc.derivatives.rules import frozen
+from jaxmc.derivatives.rules import frozen, nan_gradient_if
 from jaxmc.distributions.base import Distribution, confined_log_prob, draw, real_dtype, widened
 from jaxmc.distributions.combinators.map_checks import Flaws, find_flaws, map_jumps
 from jaxmc.distributions.family import Family
 from jaxmc.distributions.foreign.adapter import as_distribution
-from jaxmc.distributions.gaps import hollow, on_subspace, with_nan_gradients
+from jaxmc.distributions.gaps import hollow, on_subspace
 from jaxmc.distributions.moments import mean_and_variance
 from jaxmc.formulas.dependence import has_borders
 from jaxmc.formulas.staging import Staged, stage
 from jaxmc.numerics import floats
-from jaxmc.runtime.compiled import compiled
+from jaxmc.runtime.compiled import compiled, separate
 from jaxmc.streams.stream import Stream
 
 _STRAY = 0.01  # A round trip that ends this far away, relatively, did not start in the image.
@@ -233,11 +233,16 @@ class Transformed(Family):
     def _moments(self, name: str) -> tuple[Array, Array]:
         if self._input_shape or self.event_shape:
             raise self._lacks(name)
-        law = self
-        if not self.base._discrete and has_borders(self._forward):
-            # Quadrature follows each side of a jump, and misses the mass that crosses it.
-            law = with_nan_gradients(map_jumps(*frozen((self.base, self._forward))), self)
-        return mean_and_variance(law.base, self._real, law._forward.over)
+        mean, variance = mean_and_variance(self.base, self._real, self._forward.over)
+        if self.base._discrete or not has_borders(self._forward):
+            return mean, variance
+        # Quadrature follows each side of a jump, and misses the mass that crosses it.
+        parameters = [jnp.asarray(x) for x in separate((self.base, self._forward))[0]]
+        zero = sum(jnp.sum(0 * jnp.nan_to_num(x)) for x in parameters if x.dtype == mean.dtype)
+        zero = nan_gradient_if(
+            map_jumps(*frozen((self.base, self._forward))), jnp.asarray(zero, mean.dtype)
+        )
+        return mean + zero, variance + zero
 
     def _mean(self) -> Any:
         return self._moments("mean")[0]
