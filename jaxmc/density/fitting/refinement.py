@@ -81,7 +81,10 @@ def refine(
 
     def halve(now: _State) -> _State:
         priority, chosen = lax.top_k(now.priority, count)
-        parents, wanted = jax.tree.map(lambda x: x[chosen], now.followed), priority > 0
+        parents, full = jax.tree.map(lambda x: x[chosen], now.followed), now.used >= slots
+        # The last slots are kept for inaccurate panels, for as long as there are any.
+        scarce = ~full & (now.used > (1 - _PATIENCE) * slots) & (priority[0] > _INACCURATE)
+        wanted = priority > jnp.where(scarce, _INACCURATE, 0)
         ray, near, far = parents
         if broken:
             noise = NOISE_IN_ERROR * now.mesh.noise.total[chosen]
@@ -95,7 +98,6 @@ def refine(
         known = known._replace(stuck=known.stuck | jnp.tile(~divides, 2))
 
         # Writes past the end are dropped.
-        full = now.used >= slots
         second = jnp.where(divides, now.used + jnp.cumsum(divides, dtype=jnp.int32) - 1, slots)
         first = jnp.where(wanted & ~full & (~divides | (second < slots)), chosen, slots)
         places = jnp.append(first, second)
