@@ -14,6 +14,7 @@ from jaxmc.bounds.interval import Interval
 from jaxmc.bounds.operations import Enclosure
 from jaxmc.bounds.rules import integers, tables
 from jaxmc.bounds.rules.functions import FUNCTIONS
+from jaxmc.cpu.kernels import stored
 
 
 class UnsupportedOperationError(NotImplementedError):
@@ -169,13 +170,25 @@ def dot(a: Enclosure, b: Enclosure, dimension_numbers: Any, **_: Any) -> Enclosu
 
 def factors(x: Any, axes: tuple[int, ...]) -> list[Any]:
     """The arrays that a product over these axes multiplies."""
+    return list(_along_one_axis(x, axes))
+
+
+def _along_one_axis(x: Any, axes: tuple[int, ...]) -> Any:
     x = jnp.moveaxis(x, axes, range(len(axes)))
-    return list(x.reshape(-1, *x.shape[len(axes) :]))
+    return x.reshape(-1, *x.shape[len(axes) :])
 
 
 def _product(a: Enclosure, axes: tuple[int, ...], **_: Any) -> Enclosure:
     """XLA multiplies in any order, so the small factors may meet first and be flushed."""
-    product = functools.reduce(ops.multiply, ops.rearrange(lambda x: factors(x, axes), a))
+    rows = ops.rearrange(lambda x: _along_one_axis(x, axes), a)
+    while (count := len(rows.nan)) > 1:  # By halves: a chain of N products compiles for minutes.
+        cuts = [count // 2, count // 2 * 2]
+        first, second, odd = ops.rearrange(
+            functools.partial(jnp.split, indices_or_sections=cuts), rows
+        )
+        pairs = stored(ops.multiply(first, second))
+        rows = ops.rearrange(lambda *parts: jnp.concatenate(parts), pairs, odd)
+    product = ops.rearrange(lambda x: x[0], rows)
     size, tiny = iv.magnitude(a.range), jnp.finfo(a.range.low.dtype).tiny
     sinks = jnp.prod(jnp.minimum(size.low, 1), axes) < 2 * tiny
     value = iv.where(sinks, iv.hull(product.range, iv.exactly(jnp.zeros_like(tiny))), product.range)

@@ -65,9 +65,12 @@ def refine(
     def priorities(mesh: Mesh, whole: Whole, patient: Array, size: int) -> Array:
         """Positive for the panels to halve: first new ones, then inaccurate, then doubtful."""
         found = audit(mesh, rays, whole, tolerance, size)
+        # Until some mass has been seen, the highest bound stands for it.
+        highest = jnp.max(mesh.suspected, where=mesh.suspected < np.inf, initial=-1e30)
+        log_total = jnp.where(whole.log_total == -np.inf, highest, whole.log_total)
         # Halving a noisy panel averages over more nodes.
         doubt = jnp.fmax(
-            mesh.suspected - whole.log_total - jnp.log(_SUSPECT * tolerance),
+            mesh.suspected - log_total - jnp.log(_SUSPECT * tolerance),
             jnp.log(found.mass * mesh.noise.total / (_NOISY * tolerance)),
         )
         second_look = _INACCURATE - 1 / (2 + jnp.log1p(doubt.clip(0, 1e6)))
