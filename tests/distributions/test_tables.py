@@ -295,10 +295,9 @@ def test_expectations_and_their_gradients(key):
     np.testing.assert_allclose(
         score[WEIGHTS > 0], differences(exact, WEIGHTS)[0][WEIGHTS > 0], atol=3e-3
     )
-    with pytest.raises(TypeError, match="moves"):
-        jax.jit(
-            jax.grad(lambda s: mean(WEIGHTS, jnp.asarray(EDGES).at[2].add(s), gradient="score"))
-        )(0.0)
+    moved = lambda s: mean(WEIGHTS, jnp.asarray(EDGES).at[2].add(s), gradient="score")
+    beside_the_edge = (WEIGHTS[1] + WEIGHTS[2]) / 2 / WEIGHTS.sum()
+    assert float(jax.jit(jax.grad(moved))(0.0)) == approx(beside_the_edge, abs=3e-3)
     draws = lambda w: mc.Histogram(jnp.stack([w, 1.0]), [0, 1, 2]).sample(key, 9).mean()
     assert np.isnan(jax.jit(jax.grad(jax.grad(draws)))(2.0))
 
