@@ -100,11 +100,14 @@ def _nearest_borders(
         distance = jnp.abs(value / slope) * unit
         distance = jnp.where(jnp.isfinite(slope) & (distance < np.inf), distance, np.inf)
         live, moves = margins(target.function, x, perturbed)
-        moving, fixed = (jnp.where(mask, distance, np.inf) for mask in (moves, ~moves))
-        chosen = (jnp.arange(moves.size) == jnp.argmin(moving)) & (moving < np.inf)
-        change = jnp.sum(jnp.where(chosen, live, 0))
-        slope = jnp.where(jnp.any(chosen), jnp.sum(jnp.where(chosen, slope, 0)), 1)
-        return moving.min(), fixed.min(), (frozen(change) - change) * (unit / slope)
+        fixed = jnp.min(distance[~moves], initial=np.inf)
+        if not moves.any():
+            return x + np.inf, fixed, jnp.zeros_like(x)
+        moving = distance[moves]
+        chosen = (jnp.arange(moving.size) == jnp.argmin(moving)) & (moving < np.inf)
+        change = jnp.sum(jnp.where(chosen, live[moves], 0))
+        slope = jnp.where(jnp.any(chosen), jnp.sum(jnp.where(chosen, slope[moves], 0)), 1)
+        return moving.min(), fixed, (frozen(change) - change) * (unit / slope)
 
     return jax.vmap(jax.vmap(at))(x)
 
