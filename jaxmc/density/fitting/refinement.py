@@ -85,8 +85,11 @@ def refine(
     def halve(now: _State) -> _State:
         priority, chosen = lax.top_k(now.priority, count)
         parents, full = jax.tree.map(lambda x: x[chosen], now.followed), now.used >= slots
-        # The last slots are kept for inaccurate panels, for as long as there are any.
-        scarce = ~full & (now.used > (1 - _PATIENCE) * slots) & (priority[0] > _INACCURATE)
+        # The last slots are kept for inaccurate panels, for as long as there are any. XLA
+        # would make a whole sort of `top_k` if its result were sliced to find that out.
+        scarce = (
+            ~full & (now.used > (1 - _PATIENCE) * slots) & (jnp.max(now.priority) > _INACCURATE)
+        )
         wanted = priority > jnp.where(scarce, _INACCURATE, 0)
         ray, near, far = parents
         if broken:
