@@ -28,7 +28,8 @@ BINARY = [
     lambda a, b: special.logsumexp(jnp.stack([a, b, -a])),
     lambda a, b: special.logsumexp(jnp.stack([a, b]), b=jnp.array([0.3, 2.0])),
     lambda a, b: jnp.stack([a, b]) @ jnp.array([[1.0, -2], [0.5, 3]]) @ jnp.stack([b, a]),
-    lambda a, b: jnp.max(jnp.cumsum(jnp.stack([a, b, -a]))) * jnp.prod(jnp.stack([a, b, a - 1, b, 3 - a])),
+    lambda a, b: jnp.max(jnp.cumsum(jnp.stack([a, b, -a])))
+    * jnp.prod(jnp.stack([a, b, a - 1, b, 3 - a])),
 ]  # fmt: skip
 
 KNOTS = np.array([-30, -2, -0.5, 0, 0.1, 1, 1, 7], np.float32)
