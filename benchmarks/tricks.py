@@ -43,9 +43,9 @@ WORK = {
 }
 # The trick's module and name, the plain way, and work that it bears on.
 TRICKS = [
-    (kernels, "apart", lambda stream, compute: compute(), "Histogram"),
-    (kernels, "pair_apart", lambda stream, compute: compute(), "Poisson"),
-    (kernels, "stored", lambda values: values, "Tables"),
+    (kernels, "apart", lambda values: values, "Histogram"),
+    (kernels, "pair_apart", lambda *pair: pair, "Poisson"),
+    (kernels, "stored", lambda values, least=0: values, "Tables"),
     (kernels, "is_odd_and_large", lambda size: False, "Normal, odd size"),
     (kernels, "_SHORT_ROW", 0, "Normal, rows of 3"),
     (kernels, "keep_threaded", lambda counter: counter, "Histogram"),

@@ -9,6 +9,7 @@ from typing import Any
 
 from jaxmc import pickles as _pickles
 from jaxmc import random
+from jaxmc.automatic.front_door import sample
 from jaxmc.checks.status import SamplingError, Status
 from jaxmc.density.from_density import from_density
 from jaxmc.distributions.base import Distribution
@@ -93,6 +94,7 @@ __all__ = [
     "metropolis_hastings",
     "random",
     "rejection_sample",
+    "sample",
     "tune_proposal",
 ]
 

@@ -38,6 +38,7 @@ LAYERS = [
     "proposals",
     "rejection",
     "montecarlo",
+    "automatic",
     "random",
     "plot",
     "pickles",

@@ -6,6 +6,7 @@ computed as usual and taken as exact constants. Derivatives come from the primit
 so `stop_gradient` and custom derivative rules cannot mislead the bound.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -23,7 +24,10 @@ from jaxmc.bounds.operations import Enclosure
 from jaxmc.bounds.rules.integers import convert
 from jaxmc.bounds.rules.primitives import UnsupportedOperationError
 from jaxmc.bounds.underflow import Origins
-from jaxmc.formulas.staging import Staged
+from jaxmc.cpu.kernels import apart
+from jaxmc.formulas.staging import Program, Staged
+
+_REMEMBERED = 256
 
 
 class Bounds(NamedTuple):
@@ -48,6 +52,17 @@ def enclose(fn: Staged, box: Interval, direction: Array | None = None) -> Enclos
     point = Enclosure(box, slope, jnp.zeros(box.low.shape, bool))
     (result,) = interpreter.run(fn.program.jaxpr, [*fn.captured, point], Origins())
     return jax.tree.map(lambda x: x.reshape(()), ops.lift(result))
+
+
+def rough_bounds(fn: Staged, low: Array, high: Array, unit: Array) -> tuple[Interval, Interval]:
+    """Between two numbers: the range of `fn`, and of its change over a distance of `unit`.
+
+    They hold up to the rounding of `fn` itself, which serves for drawing but not for a proof.
+    """
+    with iv.without_allowances():
+        found = enclose(fn, Interval(low, high), unit)
+    ends = apart([end.astype(low.dtype) for end in (*found.range, *ops.slope_of(found))])
+    return Interval(*ends[:2]), Interval(*ends[2:])
 
 
 def bound(fn: Staged, box: Interval) -> Bounds:
@@ -103,9 +118,17 @@ def _offsets(box: Interval, centres: Array, unit: Array) -> Interval:
 
 def can_enclose(fn: Staged) -> bool:
     """Whether every operation that `fn` applies to the point has a rule."""
-    kind = fn.program.jaxpr.in_avals[-1]
+    return _can_enclose(fn.program)
+
+
+@functools.lru_cache(_REMEMBERED)
+def _can_enclose(program: Program) -> bool:
+    def attempt(*inputs: Array) -> Enclosure:
+        with iv.without_allowances():
+            return enclose(Staged(list(inputs[:-1]), program), iv.exactly(inputs[-1]))
+
     try:
-        jax.eval_shape(lambda: enclose(fn, iv.exactly(jnp.zeros(kind.shape, kind.dtype))))
+        jax.eval_shape(attempt, *program.jaxpr.in_avals)
     except UnsupportedOperationError:
         return False
     return True

@@ -1,8 +1,10 @@
 """Intervals of floats, and arithmetic on them that rounds outward."""
 
+import contextlib
+import contextvars
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -11,6 +13,7 @@ from jax import Array, lax
 
 ARITHMETIC_ULPS = 2.0  # Half a unit for the operation, and the rest for rounding the widening.
 _SUM_BLOCK = 16
+_rigorous = contextvars.ContextVar("rigorous", default=True)
 
 
 class Interval(NamedTuple):
@@ -18,6 +21,24 @@ class Interval(NamedTuple):
 
     low: Array
     high: Array
+
+
+@contextlib.contextmanager
+def without_allowances() -> Iterator[None]:
+    """Trace with no widening for rounding or underflow, which is several times less work.
+
+    The ends are then rounded as the function's own values are, so they hold up to its noise.
+    """
+    token = _rigorous.set(False)
+    try:
+        yield
+    finally:
+        _rigorous.reset(token)
+
+
+def has_allowances() -> bool:
+    """Whether this is outside `without_allowances`."""
+    return _rigorous.get()
 
 
 def exactly(x: Any) -> Interval:
@@ -44,9 +65,10 @@ def outward(low: Array, high: Array, ulps: Any = ARITHMETIC_ULPS, absolute: Any 
         return Interval(low, high)
     eps = float(jnp.finfo(low.dtype).eps)
     grow, shrink = 1 + ulps * eps, 1 - ulps * eps
-    low, high = low * jnp.where(low < 0, grow, shrink), high * jnp.where(high > 0, grow, shrink)
-    if not isinstance(absolute, float) or absolute:
-        low, high = low - absolute * eps, high + absolute * eps
+    if has_allowances():
+        low, high = low * jnp.where(low < 0, grow, shrink), high * jnp.where(high > 0, grow, shrink)
+        if not isinstance(absolute, float) or absolute:
+            low, high = low - absolute * eps, high + absolute * eps
     return Interval(
         jnp.where(jnp.isnan(low), -np.inf, low), jnp.where(jnp.isnan(high), np.inf, high)
     )
@@ -54,6 +76,8 @@ def outward(low: Array, high: Array, ulps: Any = ARITHMETIC_ULPS, absolute: Any 
 
 def unflushed(a: Interval, negative: Any, positive: Any) -> Interval:
     """Reach the least float on each side of zero where a value may lie: XLA flushes less."""
+    if not has_allowances():
+        return a
     tiny = jnp.finfo(a.low.dtype).tiny
     return Interval(
         jnp.where(negative, jnp.minimum(a.low, -tiny), a.low),

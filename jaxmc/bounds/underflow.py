@@ -40,7 +40,7 @@ class Origins:
 
     def tighten(self, logarithm: Enclosure, argument: Any, base: float) -> Enclosure:
         """Lower the upper end of the log of `argument`."""
-        if id(argument) not in self._steps:
+        if id(argument) not in self._steps or not iv.has_allowances():
             return logarithm
         ceiling, (low, high) = self._ceiling(argument, _DEEPEST), logarithm.range
         # A value that may overflow keeps its infinite bound, unless it is inf times a flushed zero.

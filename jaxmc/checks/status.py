@@ -70,6 +70,13 @@ class Report:
         """Whether nothing failed."""
         return self.status == Status.OK.value
 
+    def condensed(self) -> "Report":
+        """Of a batch of reports: every status, but only the facts of the first that failed."""
+        size, failed = len(self.status), ~self.ok
+        failed = jnp.any(failed, tuple(range(1, failed.ndim)))
+        first = jnp.min(jnp.where(failed, jnp.arange(size, dtype=jnp.int32), size - 1))
+        return Report(self.status, jax.tree.map(lambda x: x[first], self.facts))
+
     def then(self, later: "Report") -> "Report":
         """The first failure of two steps."""
         facts = {**later.facts, **self.facts}
@@ -111,45 +118,46 @@ def enforce(result: Result, report: Report, explain: Explain, throw: bool) -> Re
         return result
     report = lax.stop_gradient(report)
     if not is_traced(report):
-        _raise_first(explain, jax.tree.map(lambda x: np.asarray(x)[None], report))
-    passed = _checker(explain)(jax.tree.map(lambda x: jnp.asarray(x)[None], report))
+        _raise_first(explain, report)
+    passed = _checker(explain)(jax.tree.map(jnp.asarray, report))
     # Every output depends on the check, so the compiler cannot drop it as dead code.
     return jax.tree.map(lambda x: jnp.where(passed, x, jnp.zeros_like(x)), result)
 
 
 def _checker(explain: Explain) -> Callable[[Report], Array]:
-    """A traceable check of a vector of reports, which calls the host only upon a failure."""
+    """A traceable check of a condensed report, which calls the host only upon a failure."""
 
-    def raise_on_host(reports: Report) -> Array:
+    def raise_on_host(report: Report) -> Array:
         return jax.pure_callback(
-            lambda reports: _raise_first(explain, reports),
+            lambda report: _raise_first(explain, report),
             jax.ShapeDtypeStruct((), jnp.bool_),
-            reports,
+            report,
         )
 
     @jax.custom_batching.custom_vmap
-    def check(reports: Report) -> Array:
-        return lax.cond(jnp.all(reports.ok), lambda _: jnp.bool_(True), raise_on_host, reports)
+    def check(report: Report) -> Array:
+        return lax.cond(jnp.all(report.ok), lambda _: jnp.bool_(True), raise_on_host, report)
 
     @check.def_vmap
-    def check_batch(size: int, batched: Any, reports: Report) -> tuple[Array, bool]:
-        # One longer vector, since `vmap` would turn the `cond` into a call on every success too.
-        def merge(x: Array, is_batched: bool) -> Array:
-            x = x if is_batched else jnp.broadcast_to(x, (size, *x.shape))
-            return x.reshape((x.shape[0] * x.shape[1], *x.shape[2:]))
+    def check_batch(size: int, batched: Any, report: Report) -> tuple[Array, bool]:
+        # One check of all, since `vmap` would turn the `cond` into a call on every success too.
+        def spread(x: Array, is_batched: bool) -> Array:
+            return x if is_batched else jnp.broadcast_to(x, (size, *x.shape))
 
-        return check(jax.tree.map(merge, reports, batched[0])), False
+        if size == 0:
+            return jnp.bool_(True), False
+        return check(jax.tree.map(spread, report, batched[0]).condensed()), False
 
     return check
 
 
-def _raise_first(explain: Explain, reports: Report) -> Any:
-    statuses = np.asarray(reports.status)
+def _raise_first(explain: Explain, report: Report) -> Any:
+    statuses = np.asarray(report.status).ravel()
     failed = np.flatnonzero(statuses != Status.OK)
     if failed.size == 0:
         return np.True_
     status = Status(int(statuses[failed[0]]))
-    facts = jax.tree.map(lambda x: np.asarray(x)[failed[0]], reports.facts)
+    facts = jax.tree.map(lambda x: np.asarray(x)[()], report.facts)
     message = _explain_noise(facts) if status == Status.NOISY_DENSITY else explain(status, facts)
     if statuses.size > 1:
         message += f" This is element {failed[0]} of a batch in which {failed.size} failed."

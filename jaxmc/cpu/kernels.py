@@ -5,13 +5,13 @@ docs/performance.md has the measurement that justifies each trick in this folder
 
 import functools
 from collections.abc import Callable
-from typing import Any, Protocol, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-
-from jaxmc.runtime import loops
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 Result = TypeVar("Result")
 Variate = TypeVar("Variate", bound=Callable[[Any, Any], Any])
@@ -19,22 +19,6 @@ Variate = TypeVar("Variate", bound=Callable[[Any, Any], Any])
 _WORTH_A_KERNEL = 256  # Lanes.
 _THREADED, _SHARES = 2048, 64
 _SHORT_ROW = 16
-
-
-class Lanes(Protocol):
-    """What the tricks need to know of a stream."""
-
-    @property
-    def key(self) -> tuple[Array, Array]:
-        """Its cipher key."""
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The shape of its lanes."""
-
-    @property
-    def size(self) -> int:
-        """Their number."""
 
 
 def even_length(length: int) -> int:
@@ -59,44 +43,41 @@ def in_a_row(variate: Variate) -> Variate:
         if not (short_rows or padded):
             return variate(stream, dtype)
         row = stream.reshape((even_length(stream.size) if padded else stream.size,))
-        values = apart(row, lambda: variate(row, dtype))
+        values = apart(variate(row, dtype))
         return jax.tree.map(lambda x: x[: stream.size].reshape(stream.shape), values)
 
     return cast(Variate, wrapped)
 
 
-def apart(stream: Lanes, compute: Callable[[], Result]) -> Result:
-    """`compute()`, in kernels of its own, by way of a branch that XLA cannot see through.
+def stored(values: Result, least: int = 0) -> Result:
+    """The same values, by way of memory, if the largest of them has `least` elements.
 
     XLA's CPU back end does not vectorise a kernel that holds a gather, which makes random bits
     five times slower. It also computes a value again for each kernel that uses it.
     """
-    return loops.if_any((stream.key[0] | 1) > 0, compute) if _worth_it(stream) else compute()
+    leaves, structure = jax.tree.flatten(values)
+    return jax.tree.unflatten(structure, _stored.bind(*leaves, least=least))
 
 
-def pair_apart(stream: Lanes, compute: Callable[[], tuple[Array, Array]]) -> tuple[Array, Array]:
+def apart(values: Result) -> Result:
+    """`stored`, where there are enough lanes to repay a kernel, those of a `vmap` included."""
+    return stored(values, _WORTH_A_KERNEL)
+
+
+def pair_apart(first: Array, second: Array) -> tuple[Array, Array]:
     """`apart` for two float arrays. A kernel has one output, so they are made as one complex."""
-    if not _worth_it(stream):
-        return compute()
-    pair = apart(stream, lambda: lax.complex(*compute()))
+    pair = apart(lax.complex(first, second))
     return pair.real, pair.imag
 
 
-def stored(values: Result) -> Result:
-    """The same values, by way of memory, so that no kernel computes them again."""
-    if jax.default_backend() != "cpu":
+def _through_memory(*values: Array, least: int) -> Any:
+    """A loop that never runs, which XLA cannot know. Unlike a branch, it copies nothing."""
+    if max((x.size for x in values), default=0) < least:
         return values
-    return loops.if_any(lax.optimization_barrier(jnp.bool_(True)), lambda: values)
-
-
-def _worth_it(stream: Lanes) -> bool:
-    return jax.default_backend() == "cpu" and stream.size >= _WORTH_A_KERNEL
-
-
-def look_up(address: Callable[[], Any], read: Callable[..., Array], stream: Lanes) -> Array:
-    """`read(*address())`, for a `read` that indexes tables."""
-    bits = apart(stream, address)
-    return apart(stream, lambda: read(*bits))  # If fused with writing a chunk, it has one thread.
+    start = (lax.optimization_barrier(jnp.bool_(False)), values)
+    return lax.while_loop(lambda now: now[0], lambda now: jax.tree.map(jnp.zeros_like, now), start)[
+        1
+    ]
 
 
 def keep_threaded(counter: Array) -> Array:
@@ -105,9 +86,27 @@ def keep_threaded(counter: Array) -> Array:
     From JAX 0.12, XLA compiles a CPU loop of any size to one single-threaded kernel unless the
     body holds an operation that it cannot inline, such as a sort.
     """
-    if jax.default_backend() != "cpu":
-        return counter
-    return jnp.sort(jnp.stack([counter + 1, counter]))[0]
+    return _threaded.bind(counter)[0]
+
+
+def _on_cpus(name: str, detour: Callable[..., Any]) -> Primitive:
+    """An operation that returns its arguments: by way of `detour`, if it is lowered for a CPU."""
+    primitive = Primitive(f"jaxmc_{name}")
+    primitive.multiple_results = True
+    primitive.def_impl(lambda *values, **_: values)
+    primitive.def_abstract_eval(lambda *kinds, **_: kinds)
+    mlir.register_lowering(primitive, lambda _, *values, **__: values)
+    mlir.register_lowering(primitive, mlir.lower_fun(detour), platform="cpu")
+    ad.primitive_jvps[primitive] = lambda x, dots, **how: (primitive.bind(*x, **how), dots)
+    batching.primitive_batchers[primitive] = lambda x, axes, **how: (
+        primitive.bind(*x, **how),
+        axes,
+    )
+    return primitive
+
+
+_stored = _on_cpus("stored", _through_memory)
+_threaded = _on_cpus("threaded", lambda n: [jnp.sort(jnp.stack([n + 1, n]), axis=0)[0]])
 
 
 def varying_zero(counter: Array) -> Array:

@@ -11,13 +11,15 @@ from jaxmc.checks.arguments import Support
 from jaxmc.checks.status import Report, Status, enforce
 from jaxmc.checks.tracers import is_traced
 from jaxmc.density.fitting.build import build_table, default_tolerance
-from jaxmc.density.fitting.sizes import MOST_PANELS, Survey, default_panels, next_panels
+from jaxmc.density.fitting.sizes import MOST_PANELS, Sizes, default_panels, next_panels
 from jaxmc.density.fitting.verdict import explain
 from jaxmc.density.law import Tabulated
 from jaxmc.derivatives.rules import frozen
 from jaxmc.formulas.target import Target
 from jaxmc.problem import target_alone
 from jaxmc.runtime.compiled import compiled
+from jaxmc.streams.chunks import group_size
+from jaxmc.streams.mapping import in_groups
 
 
 def from_density(
@@ -89,7 +91,7 @@ def tabulate_to_fit(
     law, report = _tabulate(target, points, tolerance, panels, np.bool_(strict))
     if not is_traced(report) and report.status == Status.NOT_CONVERGED.value:
         more = next_panels(float(report.facts["needed"]), panels)
-        if more and more <= Survey.of(target).affordable:
+        if more and more <= Sizes.of(target).affordable:
             return tabulate_to_fit(target, points, tolerance, more, strict)
     return law, report
 
@@ -98,5 +100,10 @@ def tabulate_to_fit(
 def _tabulate(
     target: Target, points: Array, tolerance: Array, panels: int, strict: Any
 ) -> tuple[Tabulated, Report]:
-    table, verdict = build_table(target, points, tolerance, panels, strict)
-    return Tabulated(target, points, table, verdict), verdict.report
+    def build(target: Target, points: Array, tolerance: Array, strict: Any) -> Any:
+        table, verdict = build_table(target, points, tolerance, panels, strict)
+        return Tabulated(None, None, table, verdict), verdict.report  # type: ignore[arg-type]
+
+    most = group_size(panels * Sizes.of(target).widest)
+    law, report = in_groups(build, most, target, points, tolerance, strict)
+    return law._replace(_target=target, _points=points), report

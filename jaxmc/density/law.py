@@ -1,6 +1,5 @@
 """The law that a table of a density stands for."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -13,7 +12,7 @@ from jaxmc.checks.arguments import Shape, Support
 from jaxmc.checks.printing import describe
 from jaxmc.checks.status import Status, unless_failed
 from jaxmc.checks.tracers import is_traced
-from jaxmc.cpu.kernels import look_up
+from jaxmc.cpu.kernels import apart
 from jaxmc.density import table as tables
 from jaxmc.density.fitting.verdict import Verdict
 from jaxmc.density.panels import Panels, rays_of, rule_for
@@ -106,7 +105,7 @@ class Tabulated(Family):
             panel, spare = alias_draw(word, coin, *law._alias)
             return tables.point_in(law._table, panel, spare if share is None else share)
 
-        return self._as_draws(look_up(address, functools.partial(frozen(self)._each, read), stream))
+        return self._as_draws(apart(frozen(self)._each(read, *apart(address()))))
 
     def _as_draws(self, x: Array) -> Array:
         """Give draws their implicit derivative. Mass that crosses a gap makes that biased."""

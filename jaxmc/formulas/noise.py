@@ -30,9 +30,9 @@ class Level(NamedTuple):
     @staticmethod
     def of(noise: Noise, weights: Array) -> "Level":
         """From points whose weights, which may all be zero, make them a sample of the law."""
-        values = jnp.stack([jnp.minimum(noise.own, _CAP), noise.own, noise.of_range])
-        sums = jnp.sum(jnp.where(weights > 0, weights * values, 0), axis=1)
-        return Level(*sums / jnp.maximum(jnp.sum(weights), 1e-30))
+        shares = weights / jnp.maximum(jnp.sum(weights), 1e-30)
+        parts = jnp.minimum(noise.own, _CAP), noise.own, noise.of_range
+        return Level(*(jnp.sum(jnp.where(weights > 0, shares * part, 0)) for part in parts))
 
     @property
     def bends(self) -> Array:

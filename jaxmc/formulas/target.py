@@ -13,6 +13,7 @@ from jaxmc.checks import arguments
 from jaxmc.checks.arguments import Shape, Support
 from jaxmc.checks.printing import show
 from jaxmc.formulas.staging import Staged, stage
+from jaxmc.numerics import floats
 
 
 @jax.tree_util.register_dataclass
@@ -52,6 +53,13 @@ class Target:
     def real(self) -> np.dtype:
         """The dtype of the log-density's values."""
         return self.low.dtype
+
+    @property
+    def reach(self) -> tuple[Array, Array]:
+        """The first and last floats inside the support, short of where sums would overflow."""
+        big = jnp.finfo(self.real).max / 1024
+        first, last = floats.interior(jnp.asarray(self.low), jnp.asarray(self.high))
+        return jnp.maximum(first, -big), jnp.minimum(last, big)
 
     def unconfined(self, x: Array) -> Array:
         """What the function returns at an array of points, inside the support or not."""

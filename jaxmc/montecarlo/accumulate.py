@@ -101,8 +101,8 @@ def _add(
 ) -> Totals:
     @jax.checkpoint  # Reverse mode computes a chunk again and does not keep its draws.
     def summarise(chunk: Schedule) -> Any:
-        number, lanes = keep_threaded(chunk.number), stream.expand((integrand.plan.chunk,))
-        values = apart(lanes, lambda: integrand.values(stream, number, chunk.first_row, slopes))
+        number = keep_threaded(chunk.number)
+        values = apart(integrand.values(stream, number, chunk.first_row, slopes))
         return jax.tree.map(lambda v: Summary.of(v, chunk.rows), values)
 
     def step(totals: Totals, chunk: Schedule) -> tuple[Totals, None]:

@@ -34,7 +34,7 @@ def trial(problem: Problem, log_m: Array, stream: Stream) -> Trial:
     return Trial(x, accepted, sound, stream.trials[-1].astype(jnp.int32) + 1)
 
 
-def accept_reject(problem: Problem, log_m: Array, max_trials: Array, stream: Stream) -> Trial:
+def accept_reject(problem: Problem, log_m: Array, max_trials: int, stream: Stream) -> Trial:
     """Each lane's last trial: a `lax.while_loop` under `jax.vmap`.
 
     All lanes wait for the unluckiest. `batches.py` gets the same draws sooner when there are many.

@@ -1,5 +1,6 @@
 """Run accept-reject for a batch of any size, and keep count of what the trials showed."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -7,14 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.checks.status import missing, unless_failed
+from jaxmc.checks.status import unless_failed
 from jaxmc.cpu.kernels import apart
-from jaxmc.formulas.noise import FEW_PROBES, PROBES, Level, level_at
+from jaxmc.formulas.noise import Level
 from jaxmc.problem import Problem, log_ratio
 from jaxmc.rejection.accept_reject import Trial, accept_reject, trial
+from jaxmc.rejection.noise import noise_of
 from jaxmc.runtime import loops
 from jaxmc.streams.chunks import Chunk
-from jaxmc.streams.retry import Attempt, retry_and_finish
+from jaxmc.streams.mapping import Batch, when_mapped
+from jaxmc.streams.retry import retry_and_finish
+from jaxmc.streams.schedule import Attempt
 from jaxmc.streams.stream import Stream
 
 # A lane's state is one integer, which lets XLA fuse a whole trial: minus the number of trials
@@ -48,47 +52,56 @@ class Outcome(NamedTuple):
     noise: Level
 
 
-def run_trials(inputs: tuple[Problem, Array, Array, Array | None], stream: Stream) -> Outcome:
+def run_trials(inputs: tuple[Problem, Array, int, Array | None], stream: Stream) -> Outcome:
     """Draw for each lane, given (problem, log_m, max_trials, the peak of f / g if known)."""
     problem, log_m, max_trials, peak = inputs
-    zero, no_point = (
-        jnp.zeros((), problem.target.real),
-        jnp.zeros(problem.shape, problem.proposal.dtype),
-    )
-    empty = Tally(jnp.int32(0), zero, zero - np.inf, no_point, zero, zero)
-    if 0 < stream.size <= _FEW_LANES:
+    scheduled = functools.partial(_scheduled, max_trials)
+
+    def plainly(problem: Problem, log_m: Array, stream: Stream) -> tuple[Any, Tally]:
         last = accept_reject(problem, log_m, max_trials, stream)
-        (points, trials), tally = _conclude(problem, _state(last), last.x, empty, jnp.int32(0))
+        return _conclude(problem, _state(last), last.x, _empty_tally(problem), jnp.int32(0))
+
+    def mapped(batch: Batch) -> tuple[Any, Tally]:
+        return batch.together(scheduled)
+
+    if 0 < stream.size <= _FEW_LANES:
+        (points, trials), tally = when_mapped(plainly, mapped, problem, log_m, stream)
     else:
-        (points, trials), tally = _scheduled(problem, log_m, max_trials, stream, empty)
-    noise = _noise(problem, points.reshape(stream.size, *problem.shape)[:PROBES], peak, stream)
+        (points, trials), tally = scheduled(problem, log_m, stream)
+    noise = noise_of(problem, points.reshape(stream.size, *problem.shape), peak, stream)
     return Outcome(points, trials, *jax.tree.map(lambda x: x[None], (tally, noise)))
 
 
+def _empty_tally(problem: Problem) -> Tally:
+    zero, x = np.zeros((), problem.target.real), np.zeros(problem.shape, problem.proposal.dtype)
+    return jax.tree.map(
+        jnp.asarray, Tally(np.int32(0), zero, np.full_like(zero, -np.inf), x, zero, zero)
+    )
+
+
 def _scheduled(
-    problem: Problem, log_m: Array, max_trials: Array, stream: Stream, empty: Tally
+    max_trials: int, problem: Problem, log_m: Array, stream: Stream
 ) -> tuple[Any, Tally]:
     """`accept_reject`, through the retry loop, which leaves finished lanes behind."""
     # A point that is a formula of its bits is quicker made again than carried along.
     keep_points = not problem.proposal._is_formula
 
-    def run(stream: Stream, _: None) -> tuple[Array, Array | None]:
-        result = trial(problem, log_m, stream)
+    def run(stream: Stream, given: tuple[Problem, Array]) -> tuple[Array, Array | None]:
+        result = trial(*given, stream)
         return _state(result), result.x if keep_points else None
 
-    def finish(chunk: Chunk, outcomes: tuple[Array, Array], tally: Tally) -> tuple[Any, Tally]:
-        state, kept = outcomes
-
-        def made_again() -> Array:
-            last = chunk.stream.at_trial(jnp.maximum(_count(state) - 1, 0))
-            return problem.propose(last.split()[0])
-
-        x = kept if keep_points else apart(chunk.stream, made_again)
+    def finish(given: Any, chunk: Chunk, outcomes: Any, tally: Tally) -> tuple[Any, Tally]:
+        (problem, _), (state, kept) = given, outcomes
+        last = chunk.stream.at_trial(jnp.maximum(_count(state) - 1, 0))
+        x = kept if keep_points else apart(problem.propose(last.split()[0]))
         return _conclude(problem, state, x, tally, chunk.repeats)
 
-    blank = (jnp.int32(0), empty.x if keep_points else None)
-    attempt = Attempt(run, lambda state: state <= 0, blank, max(empty.x.size, 1), alike=True)
-    return retry_and_finish(attempt, stream, None, max_trials, finish, empty)
+    no_point = np.zeros(problem.shape, problem.proposal.dtype)
+    blank, width = (np.int32(0), no_point if keep_points else None), max(no_point.size, 1)
+    attempt = Attempt(
+        run, lambda s: s <= 0, blank, max_trials, width, alike=True, elementwise=False
+    )
+    return retry_and_finish(attempt, finish, stream, (problem, log_m), _empty_tally(problem))
 
 
 def _conclude(
@@ -98,26 +111,6 @@ def _conclude(
     draws = unless_failed(_accepted(state), x.astype(problem.dtype))
     flat = state.ravel(), x.reshape(state.size, *problem.shape)
     return (draws, _count(state)), _add(tally, problem, *flat, repeats)
-
-
-def _noise(problem: Problem, draws: Array, peak: Array | None, stream: Stream) -> Level:
-    """The noise of the density at some of its draws."""
-    points, event = draws.astype(problem.proposal.dtype), tuple(range(1, draws.ndim))
-    drawn = jnp.any((draws == draws) & (draws != missing(draws.dtype)), event)
-    if peak is not None:  # Great noise raises M so far that nothing is accepted.
-        points = jnp.where(jnp.any(drawn), points, peak.astype(points.dtype))
-        drawn |= ~jnp.any(drawn)
-    level = level_at(problem.target, points, drawn)
-    if len(points) >= FEW_PROBES:
-        return level
-
-    def look_wider(_: Level) -> Level:
-        x = problem.propose(Stream(stream.key, stream.start, (), (PROBES,)).split(3)[2])
-        log_weights = jnp.nan_to_num(log_ratio(*problem.log_densities(x)), nan=-np.inf)
-        return level_at(problem.target, x, jnp.exp(log_weights - jnp.max(log_weights)))
-
-    # So few draws may all have come from a noisy corner of a sound law.
-    return loops.update_if(level.bends, look_wider, level)
 
 
 def _state(last: Trial) -> Array:
@@ -160,4 +153,4 @@ def _add(tally: Tally, problem: Problem, state: Array, x: Array, repeats: Array)
     clean = tally._replace(
         accepted=tally.accepted + state.size - repeats, trials=tally.trials + trials
     )
-    return loops.cond(trials < np.inf, lambda: clean, inspect)
+    return loops.cond(loops.anywhere(trials == np.inf), inspect, lambda: clean)

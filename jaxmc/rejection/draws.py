@@ -11,7 +11,13 @@ from jax import Array
 from jaxmc.checks.printing import describe
 from jaxmc.checks.status import Status, unless_failed
 from jaxmc.checks.tracers import is_traced
-from jaxmc.density.implicit_gradient import with_density_derivative, with_normalizer_derivative
+from jaxmc.density.implicit_gradient import (
+    log_integral,
+    with_density_derivative,
+    with_normalizer_derivative,
+)
+from jaxmc.density.law import Tabulated
+from jaxmc.density.outward import tolerance_for
 from jaxmc.derivatives.refusal import forbid_gradient
 from jaxmc.derivatives.rules import frozen
 from jaxmc.estimates.estimate import Estimate, average, scored, stage_on_draws
@@ -40,12 +46,13 @@ _USE_EXPECTATION = (
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Draws:
-    """The result of `rejection_sample`.
+    """The result of `sample` or `rejection_sample`.
 
     Attributes:
         trials: The number of proposals that each draw took.
         log_m: The envelope constant that was used.
         status: A `Status`.
+        method: How the draws were made: "rejection", "cells" or "table".
     """
 
     trials: Array
@@ -57,12 +64,23 @@ class Draws:
     _pathwise: bool = field(metadata={"static": True})
     _discrete: bool = field(default=False, metadata={"static": True})
     _throw: bool = field(default=True, metadata={"static": True})
+    method: str = field(default="rejection", metadata={"static": True})
+    _law: Any = None
+
+    @staticmethod
+    def _by_table(x: Array, law: Tabulated) -> "Draws":
+        """Draws from a table, which is an envelope that accepts every trial."""
+        log_m, trials = frozen(law).log_normalizer, jnp.ones(x.shape, jnp.int32)
+        rate = unless_failed(law._consistent(), jnp.ones_like(log_m))
+        return Draws(trials, log_m, law.status, x, rate, law._target, True, method="table", _law=law)
 
     @property
     def samples(self) -> Array:
         """The draws. Scalar continuous ones are differentiable in the target's parameters."""
         if self._pathwise and not is_traced(self._target):
             return self._samples
+        if self._law is not None:
+            return over_batch(Tabulated._as_draws, self.status)(self._law, self._samples)
         if self._pathwise:
             return self._for_each(with_density_derivative, self._samples)
         return forbid_gradient(self._samples, self._target, _USE_EXPECTATION)
@@ -75,9 +93,13 @@ class Draws:
 
     @property
     def log_normalizer(self) -> Array:
-        """An estimate of the log of the integral of f: `log_m + log(acceptance_rate)`."""
+        """The log of the integral of f. By rejection, it is `log_m + log(acceptance_rate)`."""
+        if self._law is not None:
+            return self._law.log_normalizer
 
         def of_one(target: Target, x: Array, log_m: Array, rate: Array) -> Array:
+            if self.method == "cells":
+                return with_normalizer_derivative(target, log_integral(target, x), x)
             value = _log_normalizer(self._pathwise, target, x, log_m, rate)
             if self._pathwise:
                 return value
@@ -85,6 +107,16 @@ class Draws:
             return normalizer_with_jumps(value, drawn, self._throw)
 
         return self._for_each(of_one, *frozen((self._samples, self.log_m, self._rate)))
+
+    @property
+    def log_normalizer_error(self) -> Array:
+        """The standard error of `log_normalizer`; for quadrature, the accuracy aimed for."""
+        rate = frozen(self._rate)
+        if self._law is not None:
+            return frozen(self._law.u_error) * rate
+        if self.method == "cells":
+            return tolerance_for(rate.dtype) + 0 * rate
+        return jnp.sqrt((1 - rate) / max(self.trials.size // max(self.status.size, 1), 1))
 
     def expectation(self, fn: Callable[[Array], Any], *, gradient: str = "auto") -> Estimate:
         """The mean of `fn` over the draws, with its standard error.
@@ -114,14 +146,14 @@ class Draws:
         return over_batch(fn, self.status)(self._target, *arrays)
 
     def __repr__(self) -> str:
-        return describe(self, "samples", "acceptance_rate", "log_m", "status")
+        return describe(self, "samples", "method", "acceptance_rate", "log_m", "status")
 
 
 @compiled
 def _log_normalizer(pathwise: bool, target: Target, x: Array, log_m: Array, rate: Array) -> Array:
     value = log_m + jnp.log(rate)
     if pathwise:
-        return with_normalizer_derivative(target, value)
+        return with_normalizer_derivative(target, value, x)
     points = x.reshape(-1, *target.shape)
     return with_mean_score(value, target, points, jnp.ones(len(points), rate.dtype) / len(points))
 

@@ -21,6 +21,8 @@ from jaxmc.problem import Problem
 from jaxmc.rejection.batches import FAULT, Tally, run_trials
 from jaxmc.rejection.draws import Draws
 from jaxmc.runtime.compiled import compiled
+from jaxmc.streams.chunks import group_size
+from jaxmc.streams.mapping import in_groups
 from jaxmc.streams.sharding import draw_on_mesh
 from jaxmc.streams.stream import Stream
 
@@ -93,22 +95,28 @@ def _sample(
     max_trials: int,
     mesh: Any,
 ) -> tuple[Draws, Report]:
-    usable = problem.covered() & jnp.isfinite(log_m)
-    limit = jnp.where(usable, max_trials, 0).astype(jnp.int32)
-    inputs = (problem, log_m, limit, None if searched is None else searched.facts["x"])
-    outcome = draw_on_mesh(run_trials, inputs, Stream.from_key(key, shape), mesh)
-    report = _judge(outcome.tally, math.prod(shape), usable)
-    report.facts.update(log_m=log_m, max_trials=limit, searched=jnp.bool_(searched is not None))
-    # Noise comes first, since it can also put a trial above M.
-    report = jax.tree.map(jnp.mean, outcome.noise).report().then(report)
-    report = report if searched is None else searched.then(report)
-    # Once the envelope or the density is at fault, no draw can be trusted.
-    sound = report.ok | (report.status == Status.MAX_TRIALS.value)
-    samples = unless_failed(sound, outcome.points)
-    rate = unless_failed(sound, report.facts["accepted"] / jnp.maximum(report.facts["trials"], 1))
+    def draw(key: Array, problem: Problem, log_m: Array, searched: Report | None) -> Any:
+        usable = problem.covered() & jnp.isfinite(log_m)
+        bound = jnp.where(usable, log_m, np.nan)  # The first trial then stops each lane.
+        inputs = (problem, bound, max_trials, None if searched is None else searched.facts["x"])
+        outcome = draw_on_mesh(run_trials, inputs, Stream.from_key(key, shape), mesh)
+        report = _judge(outcome.tally, math.prod(shape), usable)
+        facts = report.facts
+        facts.update(
+            log_m=log_m, max_trials=jnp.int32(max_trials), searched=jnp.bool_(searched is not None)
+        )
+        # Noise comes first, since it can also put a trial above M.
+        report = jax.tree.map(jnp.mean, outcome.noise).report().then(report)
+        report = report if searched is None else searched.then(report)
+        # Once the envelope or the density is at fault, no draw can be trusted.
+        sound = report.ok | (report.status == Status.MAX_TRIALS.value)
+        rate = unless_failed(sound, facts["accepted"] / jnp.maximum(facts["trials"], 1))
+        return unless_failed(sound, outcome.points), outcome.trials, rate, report
+
+    most = group_size(math.prod(shape + problem.shape))
+    samples, trials, rate, report = in_groups(draw, most, key, problem, log_m, searched)
     pathwise = not problem.shape and not problem.proposal._discrete
-    draws = Draws(outcome.trials, log_m, report.status, samples, rate, problem.target, pathwise)
-    return draws, report
+    return Draws(trials, log_m, report.status, samples, rate, problem.target, pathwise), report
 
 
 def _judge(tally: Tally, size: int, usable: Array) -> Report:

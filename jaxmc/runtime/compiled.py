@@ -9,10 +9,10 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 
-from jaxmc.checks.tracers import lenient
+from jaxmc.checks.tracers import is_traced, lenient
 from jaxmc.runtime import user_code
 from jaxmc.runtime.fingerprint import hashable
-from jaxmc.runtime.reading import Constant, can_fold, copied
+from jaxmc.runtime.reading import Constant, can_fold, copied, is_staging
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -54,6 +54,17 @@ def compiled(fn: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
             if len(latest) > _REMEMBERED_CALLS:
                 del latest[next(iter(latest))]
         return current(data, rest)
+
+    return wrapped
+
+
+def compiled_if_traced(fn: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """`compiled`, except in an eager call, where `fn` can look at values to choose its steps."""
+    core, eager = compiled(fn), lenient(fn)
+
+    @functools.wraps(fn)
+    def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        return (core if is_traced((args, kwargs)) or is_staging() else eager)(*args, **kwargs)
 
     return wrapped
 

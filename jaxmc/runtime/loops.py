@@ -11,6 +11,8 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 from jax.typing import ArrayLike
 
 State = TypeVar("State")
@@ -22,6 +24,20 @@ def while_loop(
     """`lax.while_loop`."""
     state = _settle(step, state)
     return lax.while_loop(going, lambda now: _vary_like(step(now), state), state)
+
+
+def until_all(
+    done: Callable[[State], Array], step: Callable[[State], State], state: State, most: int
+) -> State:
+    """At most so many steps, until all the elements of a `vmap` are done.
+
+    A step must not change the result of an element that is done.
+    """
+    return while_loop(
+        lambda now: (now[0] < most) & anywhere(~done(now[1])),
+        lambda now: (now[0] + 1, step(now[1])),
+        (jnp.int32(0), state),
+    )[1]
 
 
 def fori_loop(count: ArrayLike, step: Callable[[Array, State], State], state: State) -> State:
@@ -57,12 +73,27 @@ def cond(test: ArrayLike, if_true: Callable[[], State], if_false: Callable[[], S
     )
 
 
+def anywhere(flags: Array) -> Array:
+    """Whether any flag is set, here or in another element of an enclosing `vmap`.
+
+    A branch on this stays a branch under `vmap`, which would otherwise run both sides.
+    """
+    return _anywhere.bind(jnp.any(flags))
+
+
+_anywhere = Primitive("jaxmc_anywhere")
+_anywhere.def_impl(lambda flag: flag)
+_anywhere.def_abstract_eval(lambda flag: flag)
+mlir.register_lowering(_anywhere, lambda _, flag: [flag])
+batching.primitive_batchers[_anywhere] = lambda flags, _: (anywhere(*flags), None)
+
+
 def if_any(needed: Array, compute: Callable[[], State]) -> State:
-    """`compute()`, or zeros of the same shape when no element is `needed`."""
+    """`compute()`, or zeros if it is not `needed` in any element, even of a `vmap`."""
     compute = jax.jit(compute)  # Trace it once, for both its shape and its value.
     shapes = jax.eval_shape(compute)
     return cond(
-        jnp.any(needed),
+        anywhere(needed),
         compute,
         lambda: jax.tree.map(lambda out: jnp.zeros(out.shape, out.dtype), shapes),
     )
@@ -79,8 +110,8 @@ def either(test: Array, if_true: Callable[[], Any], if_false: Callable[[], Any])
 
 
 def update_if(needed: Array, update: Callable[[State], State], state: State) -> State:
-    """`update(state)` if any element is `needed`. Unlike `cond`, it works in place."""
-    start = (jnp.any(needed), state)
+    """`update(state)` if it is `needed` anywhere. Unlike `cond`, it works in place."""
+    start = (anywhere(needed), state)
     return while_loop(lambda now: now[0], lambda now: (jnp.bool_(False), update(now[1])), start)[1]
 
 

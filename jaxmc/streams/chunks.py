@@ -16,11 +16,17 @@ Carry = TypeVar("Carry")
 
 _CPU_CHUNK = 2**19  # Array elements.
 _ACCELERATOR_CHUNK = 2**25
+_WORDS_OF_A_LANE = 4  # Under `vmap` it has a key and a number, as well as its value.
 
 
 def chunk_elements() -> int:
     """How many array elements to work on at once."""
     return _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
+
+
+def group_size(width: int) -> int:
+    """How many elements of a `vmap` to take at once, if each works on arrays of this size."""
+    return max(chunk_elements() // (_WORDS_OF_A_LANE * max(width, 1)), 1)
 
 
 class Chunk(NamedTuple):

@@ -1,213 +1,80 @@
-"""The one retry loop: repeat a random attempt in each lane until it succeeds.
+"""Repeat a random attempt in each lane until it succeeds.
 
-`_trials` is the definition: a `lax.while_loop` in which every lane makes its next trial and
-keeps its first success. Left to itself it makes a large batch wait for its unluckiest lane. So
-a large batch goes through in chunks, and a chunk leaves that loop once most lanes are done; the
-rest are listed, and go on in small dense blocks. Bits are addressed by (lane, trial), so the
-schedule changes no value.
+Under `vmap`, the lanes of all elements go through one schedule. Bits are addressed by
+(key, lane, trial), so each element gets what it would get alone.
 """
 
+import functools
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.typing import ArrayLike
 
-from jaxmc.cpu.compaction import list_true
-from jaxmc.cpu.kernels import even_length, keep_threaded
-from jaxmc.runtime import loops
-from jaxmc.streams.chunks import Chunk, chunk_elements, scan_chunks
-from jaxmc.streams.stream import Stream, take_from, window_of
+from jaxmc.streams import rows
+from jaxmc.streams.chunks import Chunk, group_size
+from jaxmc.streams.mapping import Batch, when_mapped
+from jaxmc.streams.schedule import Attempt, run_schedule
+from jaxmc.streams.stream import Stream
 
-_LARGE_BATCH = 4096  # Below this, a second loop costs more to compile and run than it saves.
-_BLOCKS_PER_CHUNK = 64
-_SMALLEST_BLOCK = 256
-_LISTING_SHARE = 0.36  # The share of pending lanes below which listing them pays.
-_LISTING_COST = 16.0  # In trials, for each lane listed, with a margin.
-_WATCHED_LANES = 4096  # The pending share is estimated from this many lanes.
-_AFFORDABLE_WORK = 2.0**30  # Array elements: a few seconds on a CPU.
-_CERTAIN = 40.0  # An event of probability exp(-40) is taken not to happen.
+Finish = Callable[[Any, Chunk, Any, Any], tuple[Any, Any]]
+
+_LONG_RUN = 2**16  # An element with this many lanes is fast on its own.
+_COSTLY_COPIES = 2**13  # Array elements, if each lane of an element is given its parameters.
 
 
-@dataclass(frozen=True)
-class Attempt:
-    """What to repeat.
-
-    Attributes:
-        run: Maps a one-dimensional stream and its lanes' parameters to an outcome per lane: an
-            array, or a tuple of them. XLA compiles a trial to one kernel only if it has one
-            output, so one array is fastest, and there is no separate flag for failure.
-        failed: Tells from the first array of the outcomes which lanes must try again.
-        blank: The outcome of one lane before its first trial. It counts as failed.
-        width: The number of array elements that one lane's trial works on.
-        alike: Whether all lanes have the same chance. If so, the loop stops early when they
-            are certain not to finish and finding that out the long way would be slow.
-    """
-
-    run: Callable[[Stream, Any], Any]
-    failed: Callable[[Array], Array]
-    blank: Any
-    width: int = 1
-    alike: bool = False
-
-    def blanks(self, size: int) -> Any:
-        """Blank outcomes for this many lanes."""
-        return jax.tree.map(lambda x: jnp.broadcast_to(x, (size, *x.shape)), self.blank)
-
-    def pending(self, outcomes: Any, among: int | None = None) -> Array:
-        """How many lanes must try again, among the first so many. XLA sums floats fastest."""
-        return jnp.sum(self.failed(_first(outcomes)[:among]), dtype=jnp.float32)
-
-
-def retry(attempt: Attempt, stream: Stream, params: Any, max_trials: ArrayLike) -> Any:
-    """Each lane's first successful outcome, or its last one if all `max_trials` failed.
+def retry(attempt: Attempt, stream: Stream, params: Any) -> Any:
+    """Each lane's first successful outcome, or its last one if all its trials failed.
 
     `params` is a pytree of arrays that broadcast to the shape of the stream.
     """
-    return retry_and_finish(attempt, stream, params, max_trials, lambda _, x, y: (x, y), None)[0]
+
+    def by_lane(p: Any) -> Any:
+        return (
+            p.reshape(()) if p.size == 1 else rows.Rows(jnp.broadcast_to(p, stream.shape).ravel())
+        )
+
+    return retry_and_finish(attempt, as_they_are, stream, jax.tree.map(by_lane, params), None)[0]
 
 
 def retry_and_finish(
-    attempt: Attempt,
-    stream: Stream,
-    params: Any,
-    max_trials: ArrayLike,
-    finish: Callable[[Chunk, Any, Any], tuple[Any, Any]],
-    tally: Any,
+    attempt: Attempt, finish: Finish, stream: Stream, params: Any, tally: Any
 ) -> tuple[Any, Any]:
-    """`retry`, where `finish(chunk, outcomes, tally)` gives each chunk's values and a new tally."""
-    params = jax.tree.map(
-        lambda p: p.reshape(()) if p.size == 1 else jnp.broadcast_to(p, stream.shape).ravel(),
-        params,
-    )
+    """`retry`, where all lanes share `params`, which is any pytree.
 
-    def one_chunk(chunk: Chunk, carry: tuple[Array, Any]) -> tuple[Any, tuple[Array, Any]]:
-        (limit, tally), outcomes = carry, attempt.blanks(0)
-        if stream.size:
-            own = jax.tree.map(lambda p: window_of(p, chunk.first, chunk.stream.size), params)
-            outcomes, limit = _chunk(attempt, chunk.stream, own, limit, stream.size)
-        values, tally = finish(chunk, outcomes, tally)
-        return values, (limit, tally)
-
-    lanes = max(chunk_elements() // attempt.width, _LARGE_BATCH)
-    start = (jnp.asarray(max_trials, jnp.int32), tally)
-    values, (_, tally) = scan_chunks(one_chunk, stream, lanes, start)
-    return values, tally
-
-
-def _first(outcomes: Any) -> Array:
-    return jax.tree.leaves(outcomes)[0]
-
-
-def _trials(
-    attempt: Attempt,
-    stream: Stream,
-    params: Any,
-    trials: tuple[Array, Array],
-    review: Callable[[Array, Array, Any], Array],
-) -> tuple[Array, Array, Any]:
-    """Run the trials from `trials[0]` up to `trials[1]` in all lanes.
-
-    After each, `review(next trial, end, outcomes)` gives the end anew, and so can stop early.
-
-    Returns:
-        The next trial, the end, and the outcomes.
+    `finish(params, chunk, outcomes, tally)` gives each chunk's values and a new tally.
     """
-
-    def step(state: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
-        trial, end, outcomes = state
-        fresh, again = attempt.run(stream.at_trial(trial), params), attempt.failed(_first(outcomes))
-        outcomes = jax.tree.map(
-            lambda new, old: jnp.where(again.reshape(-1, *[1] * (new.ndim - 1)), new, old),
-            fresh,
-            outcomes,
-        )
-        if stream.size * attempt.width >= _LARGE_BATCH:
-            trial = keep_threaded(trial)
-        return trial + 1, review(trial + 1, end, outcomes), outcomes
-
-    start = (*trials, attempt.blanks(stream.size))
-    return loops.while_loop(lambda state: state[0] < state[1], step, start)
+    alone = functools.partial(run_schedule, attempt, finish)
+    return when_mapped(alone, functools.partial(_mapped, attempt, finish), stream, params, tally)
 
 
-def _chunk(
-    attempt: Attempt, stream: Stream, params: Any, limit: Array, total: int
-) -> tuple[Any, Array]:
-    """The outcomes of one chunk, and the trial limit for the next: zero after giving up."""
-    large = stream.size >= _LARGE_BATCH
-    watched = min(stream.size, _WATCHED_LANES)
-
-    def review(trial: Array, end: Array, outcomes: Any) -> Array:
-        pending = attempt.pending(outcomes, watched)
-        stop = _worth_listing(trial, limit, pending / watched) if large else pending == 0
-        end = jnp.where(stop, trial, end)
-        return jnp.where(_hopeless(attempt, trial, limit, pending, watched, total), 0, end)
-
-    trial, end, outcomes = _trials(attempt, stream, params, (jnp.int32(0), limit), review)
-    limit = jnp.where(end == 0, 0, limit)
-    if large:
-        outcomes = _stragglers(attempt, stream, params, outcomes, trial, limit)
-    return outcomes, limit
+def as_they_are(params: Any, chunk: Chunk, outcomes: Any, tally: Any) -> tuple[Any, Any]:
+    """A `finish` that does nothing."""
+    return outcomes, tally
 
 
-def _worth_listing(trials: Array, limit: Array, share: Array) -> Array:
-    """Whether to list a chunk's pending lanes, which are this share of it after so many trials."""
-    # When a lane takes many trials, a listing is cheap beside those wasted on finished lanes.
-    wasteful = trials * (1 - share) > _LISTING_COST * share
-    # But only the loop over all lanes can tell that a run is hopeless, so it goes on if in doubt.
-    assured = limit * (1 - share) > _CERTAIN * trials
-    return (share <= _LISTING_SHARE) | (wasteful & assured)
+def _mapped(attempt: Attempt, finish: Finish, batch: Batch) -> tuple[Any, Any]:
+    (stream, params, _), (own_stream, own_params, _) = batch.arguments, batch.flags
+    lanes = stream.size
+    params = rows.fold_values(params, own_params, batch.size, lanes)
+    nodes = jax.tree.leaves(params, is_leaf=rows.is_rows)
+    each = sum(math.prod(node.values.shape[1:]) for node in nodes if rows.is_rows(node))
+    copies = lanes * each if lanes > 1 and not attempt.elementwise else 0
+    again = functools.partial(retry_and_finish, attempt, finish)
+    if not 0 < lanes < _LONG_RUN or copies >= _COSTLY_COPIES or attempt.may_give_up(lanes):
+        return batch.in_turn(again)
+    if batch.size > 2 * (most := group_size(lanes * attempt.width)):
+        return batch.by_groups(again, most)
+    folded = rows.fold_stream(stream, own_stream, batch.size)
+    apart = replace(attempt, alike=False)  # One element's failure must not stop the others.
+    outcomes = retry_and_finish(apart, as_they_are, folded, params, None)[0]
 
+    def finish_one(stream: Stream, params: Any, tally: Any, outcomes: Any) -> tuple[Any, Any]:
+        whole = Chunk(stream.reshape((lanes,)), jnp.int32(0), jnp.int32(0))
+        values, tally = finish(params, whole, outcomes, tally)
+        return jax.tree.map(lambda x: x.reshape(stream.shape + x.shape[1:]), values), tally
 
-def _stragglers(
-    attempt: Attempt, stream: Stream, params: Any, outcomes: Any, stride: Array, limit: Array
-) -> Any:
-    """Finish a chunk that has had `stride` trials: list the pending lanes, run them, repeat."""
-    block = even_length(max(stream.size // _BLOCKS_PER_CHUNK, _SMALLEST_BLOCK))
-
-    def sweep(state: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
-        first, outcomes, listed = state
-        listed, count = list_true(attempt.failed, _first(outcomes), listed)
-        # The last block is filled up with a lane past the end, whose outcome is dropped.
-        filling = jnp.full(block, stream.size, jnp.int32)
-        listed = lax.dynamic_update_slice(listed, filling, [count], allow_negative_indices=False)
-        # Another `stride` trials shrink the list by the same factor. One block runs to the end.
-        last = count <= block
-        end = jnp.where(last, limit, jnp.minimum(first + stride, limit))
-
-        def review(trial: Array, end: Array, part: Any) -> Array:
-            return jnp.where(attempt.pending(part) > 0, end, trial)
-
-        def run_block(number: Array, outcomes: Any) -> Any:
-            lanes = window_of(listed, number * block, block)
-            own = jax.tree.map(lambda p: take_from(p, lanes), params)
-            part = _trials(attempt, stream.take(lanes), own, (first, end), review)[2]
-            return jax.tree.map(
-                lambda whole, part: whole.at[lanes].set(
-                    part, mode="drop", wrap_negative_indices=False
-                ),
-                outcomes,
-                part,
-            )
-
-        return end, loops.fori_loop(-(-count // block), run_block, outcomes), listed
-
-    listed = jnp.zeros(stream.size + block, jnp.int32)
-    return loops.while_loop(lambda state: state[0] < limit, sweep, (stride, outcomes, listed))[1]
-
-
-def _hopeless(
-    attempt: Attempt, trial: Array, limit: Array, pending: Array, watched: int, total: int
-) -> Array:
-    """Whether some lane is certain to run out of trials, even at the most hopeful rate."""
-    if not attempt.alike:
-        return jnp.bool_(False)
-    left = (limit - trial).astype(jnp.float32)
-    successes = watched - pending
-    best_rate = (successes + 8 * jnp.sqrt(successes) + _CERTAIN) / (pending * trial + 1)
-    all_pending = pending * (total / watched)
-    doomed = all_pending * jnp.exp(left * jnp.log1p(-jnp.minimum(best_rate, 0.99)))
-    return (doomed > _CERTAIN) & (all_pending * left * attempt.width > _AFFORDABLE_WORK)
+    by_element = jax.tree.map(lambda x: x.reshape(batch.size, lanes, *x.shape[1:]), outcomes)
+    return batch.together(finish_one, by_element)

@@ -1,6 +1,5 @@
 """Draws from an alias table: choose a cell, and toss a coin between its index and its alias."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc.cpu.kernels import apart, in_a_row, look_up
+from jaxmc.cpu.kernels import apart, in_a_row
 from jaxmc.runtime import loops
 from jaxmc.streams.chunks import in_chunks
 from jaxmc.streams.stream import Stream, take_from
@@ -29,7 +28,7 @@ def alias_index(stream: Stream, keep: Array, alias: Array, pick: Pick) -> Array:
         return jnp.where(coin < pick(keep, cell), cell, pick(alias, cell))
 
     def exactly(stream: Stream) -> Array:
-        return look_up(lambda: _toss(stream, size, keep.dtype), settle, stream)
+        return apart(settle(*apart(_toss(stream, size, keep.dtype))))
 
     if keep.ndim > 1:
         return exactly(stream)
@@ -57,7 +56,7 @@ def _from_one_word(stream: Stream, keep: Array, alias: Array, coin_bits: int) ->
         cell, coin = _toss(stream, keep.size, dtype)
         return cell << coin_bits | (coin * 2**coin_bits).astype(jnp.int32)
 
-    word = apart(stream, functools.partial(packed, stream, keep.dtype))
+    word = apart(packed(stream, keep.dtype))
     cell = lax.shift_right_logical(word, jnp.int32(coin_bits))
     coin = (word & (2**coin_bits - 1)).astype(keep.dtype)
     chance = take_from(keep, cell) * 2**coin_bits

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmc.cpu.kernels import pair_apart
@@ -17,7 +18,8 @@ from jaxmc.numerics import doubled
 from jaxmc.numerics.series import by_precision
 from jaxmc.numerics.stirling import poisson_parts
 from jaxmc.runtime import loops
-from jaxmc.streams.retry import Attempt, retry
+from jaxmc.streams.retry import retry
+from jaxmc.streams.schedule import Attempt
 from jaxmc.streams.stream import Stream
 from jaxmc.variates import standard
 
@@ -112,9 +114,10 @@ def _by_rejection(
     attempt = Attempt(
         lambda stream, params: trial(stream, params, integer),
         failed=lambda k: k < 0,
-        blank=jnp.asarray(-1, integer),
+        blank=np.array(-1, integer),
+        limit=_MAX_TRIALS,
     )
-    return retry(attempt, stream, params, _MAX_TRIALS)
+    return retry(attempt, stream, params)
 
 
 def _propose(
@@ -122,17 +125,13 @@ def _propose(
 ) -> tuple[Array, Array]:
     """A count from Hörmann's hat, and a uniform height under the hat there, up to a constant."""
     for_count, for_height = stream.split()
-
-    def offset_and_height() -> tuple[Array, Array]:
-        p, q = standard.tails(for_count, a.dtype)
-        edge = jnp.minimum(p, q)
-        offset = (2 * a / edge + b) * jnp.where(p < q, p - 0.5, 0.5 - q) + (centre.rest + shift)
-        reach = 64 * b  # Over 100 deviations. Nothing beyond is accepted, and the sum cannot wrap.
-        edge = jnp.maximum(edge, 2.0**-30)  # Far past `reach`. Keeps the height a normal float.
-        height = standard.uniform(for_height, a.dtype) * (edge**2 / (a + b * edge**2))
-        return jnp.floor(jnp.clip(offset, -reach, reach)), height
-
-    offset, height = pair_apart(stream, offset_and_height)
+    p, q = standard.tails(for_count, a.dtype)
+    edge = jnp.minimum(p, q)
+    offset = (2 * a / edge + b) * jnp.where(p < q, p - 0.5, 0.5 - q) + (centre.rest + shift)
+    reach = 64 * b  # Over 100 deviations. Nothing beyond is accepted, and the sum cannot wrap.
+    edge = jnp.maximum(edge, 2.0**-30)  # Far past `reach`. Keeps the height a normal float.
+    height = standard.uniform(for_height, a.dtype) * (edge**2 / (a + b * edge**2))
+    offset, height = pair_apart(jnp.floor(jnp.clip(offset, -reach, reach)), height)
     return centre.whole + offset.astype(centre.whole.dtype), height
 
 

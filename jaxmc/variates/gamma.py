@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmc.checks.tracers import lenient
@@ -14,7 +15,8 @@ from jaxmc.numerics.incomplete_beta import logit_beta_slope
 from jaxmc.numerics.incomplete_gamma import log_gamma_slope
 from jaxmc.numerics.series import by_precision
 from jaxmc.runtime import loops
-from jaxmc.streams.retry import Attempt, retry
+from jaxmc.streams.retry import retry
+from jaxmc.streams.schedule import Attempt
 from jaxmc.streams.stream import Stream
 from jaxmc.variates import standard
 
@@ -46,8 +48,8 @@ def gamma_factors(stream: Stream, a: Array) -> tuple[Array, Callable[[], Array]]
     """
     a = frozen(a)
     for_trials, for_boost = stream.split(3)[::2]
-    attempt = Attempt(_trial, failed=lambda value: value < 0, blank=jnp.asarray(-1, a.dtype))
-    g = retry(attempt, for_trials, a, _MAX_TRIALS)
+    attempt = Attempt(_trial, lambda value: value < 0, np.array(-1, a.dtype), _MAX_TRIALS)
+    g = retry(attempt, for_trials, a)
 
     def log_boost() -> Array:
         boost = jnp.where(a < 1, -standard.exponential(for_boost, a.dtype) / a, 0)

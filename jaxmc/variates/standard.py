@@ -97,7 +97,7 @@ def normal(stream: Stream, dtype: DTypeLike) -> Array:
     if not stream.together or stream.size % 2:
         return _one_coordinate(stream, dtype)
     half = stream.reshape((stream.size,)).window(jnp.int32(0), stream.size // 2)
-    first, second = pair_apart(half, lambda: normal_pair(half, dtype))
+    first, second = pair_apart(*normal_pair(half, dtype))
     return jnp.where(np.array([[True], [False]]), first, second).reshape(stream.shape)
 
 

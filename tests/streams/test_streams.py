@@ -10,7 +10,8 @@ from scipy import stats
 
 import jaxmc as mc
 from jaxmc.streams.philox import philox
-from jaxmc.streams.retry import Attempt, retry
+from jaxmc.streams.retry import retry
+from jaxmc.streams.schedule import Attempt
 from jaxmc.streams.stream import Stream
 from jaxmc.variates import standard
 from tests.families import CONTINUOUS, FORMULAS
@@ -128,8 +129,8 @@ def test_the_schedule_gives_the_values_of_the_plain_loop(size, limit, scale, key
         u = standard.uniform(stream, jnp.float32)
         return jnp.where(u < chance, u, -u)
 
-    attempt = Attempt(run, failed=lambda x: x <= 0, blank=jnp.float32(0))
-    fast = jax.jit(lambda: retry(attempt, stream, chance, limit))()
+    attempt = Attempt(run, failed=lambda x: x <= 0, blank=np.float32(0), limit=limit)
+    fast = jax.jit(lambda: retry(attempt, stream, chance))()
     plain, one_trial = (
         np.zeros(size, np.float32),
         jax.jit(lambda t: run(stream.at_trial(t), chance)),

@@ -53,6 +53,8 @@ def exp(a: Interval) -> Interval:
 
 def _positive(value: Interval, where: Array) -> Interval:
     """For a function that falls towards zero, and is flushed a little sooner or later."""
+    if not iv.has_allowances():
+        return value
     margin = 2 * jnp.finfo(value.low.dtype).tiny
     return Interval(value.low, jnp.where(where, jnp.maximum(value.high, margin), value.high))
 

@@ -33,7 +33,9 @@ MOVES = frozenset((
     "concatenate", "pad", "split", "stack", "unstack", "tile",
 ))  # fmt: skip
 _INDEXED = {"dynamic_slice": 1, "dynamic_update_slice": 2}  # The first operand that is an index.
-IDENTITIES = frozenset(("stop_gradient", "copy", "copy_p", "pvary", "name", "sharding_constraint"))
+IDENTITIES = frozenset(
+    ("stop_gradient", "copy", "copy_p", "pvary", "name", "sharding_constraint", "jaxmc_anywhere")
+)
 REARRANGEMENTS = MOVES | IDENTITIES | {*_INDEXED, "gather", "scatter"}
 
 

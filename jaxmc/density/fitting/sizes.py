@@ -1,11 +1,13 @@
 """How many panels a table gets."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxmc.formulas.staging import Program
 from jaxmc.formulas.target import Target
 from jaxmc.runtime.walk import Step, walk
 
@@ -14,32 +16,19 @@ _MOST_ELEMENTS = 2**25  # Panels times the size of the largest array in the form
 _HEADROOM = 1.5  # The count of the panels that are needed is an estimate.
 _LEAST_GROWTH = 4  # Each size is compiled anew.
 _PANELS_FOR_AN_ENTRY = 4
+_REMEMBERED = 256
 
 
-class Survey(NamedTuple):
+class Sizes(NamedTuple):
     """The largest array that a formula computes for a point, and the largest that it indexes."""
 
     widest: int
     entries: int
 
     @staticmethod
-    def of(target: Target) -> "Survey":
+    def of(target: Target) -> "Sizes":
         """From the shapes alone."""
-        widths, entries = [1], [0]
-
-        def visit(step: Step) -> tuple[list[Any], list[Any]]:
-            outputs = step.run()
-            widths.extend(output.size for output in outputs)
-            if step.name in ("gather", "dynamic_slice") and any(step.marks[1:]):
-                entries.append(step.inputs[0].size)
-            return outputs, []
-
-        program = target.function.program.jaxpr
-        marks = [0] * len(target.function.captured) + [1]
-        jax.eval_shape(
-            lambda *inputs: walk(program, inputs, marks, visit).outputs, *program.in_avals
-        )
-        return Survey(max(widths), max(entries))
+        return _sizes(target.function.program)
 
     @property
     def affordable(self) -> int:
@@ -47,16 +36,35 @@ class Survey(NamedTuple):
         return min(MOST_PANELS, 2 ** int(math.log2(max(_MOST_ELEMENTS / self.widest, 1))))
 
 
+@functools.lru_cache(_REMEMBERED)
+def _sizes(program: Program) -> Sizes:
+    widths, entries = [1], [0]
+
+    def visit(step: Step) -> tuple[list[Any], list[Any]]:
+        outputs = step.run()
+        widths.extend(output.size for output in outputs)
+        if step.name in ("gather", "dynamic_slice") and any(step.marks[1:]):
+            entries.append(step.inputs[0].size)
+        return outputs, []
+
+    closed = program.jaxpr
+    marks = [0] * (len(closed.in_avals) - 1) + [1]
+    jax.eval_shape(
+        lambda *inputs: walk(closed, inputs, marks, visit).outputs, *closed.in_avals
+    )
+    return Sizes(max(widths), max(entries))
+
+
 def default_panels(real: np.dtype, hints: int) -> int:
     """A power of two, with room for the first scan of the rays of each hint."""
     return _power_of_two((1024 if real == np.float64 else 512) + 96 * hints)
 
 
-def panels_for_tables(target: Target) -> int:
+def panels_for_tables(target: Target, hints: int = 0) -> int:
     """A guess from the arrays that a formula indexes, for a table that can neither grow nor ask."""
-    survey = Survey.of(target)
-    guess = min(_power_of_two(_PANELS_FOR_AN_ENTRY * survey.entries + 1), survey.affordable)
-    return max(guess, default_panels(target.real, 0))
+    sizes = Sizes.of(target)
+    guess = min(_power_of_two(_PANELS_FOR_AN_ENTRY * sizes.entries + 1), sizes.affordable)
+    return max(guess, default_panels(target.real, hints))
 
 
 def next_panels(needed: float, panels: int) -> int | None:

@@ -14,7 +14,7 @@ from jaxmc.cpu.kernels import apart
 from jaxmc.derivatives.quotient import quotient
 from jaxmc.derivatives.rules import frozen, rounded_to
 from jaxmc.numerics import floats
-from jaxmc.streams.stream import Stream, take_from
+from jaxmc.streams.stream import take_from
 
 _HEADROOM = 27  # Binary digits kept free at both ends of the floats, for sums and products.
 
@@ -27,9 +27,9 @@ def pick(table: Array, index: Array) -> Array:
     return take_from(flat, index)
 
 
-def ends_apart(stream: Stream, knots: Array, i: Array) -> tuple[Array, Array]:
+def ends_apart(knots: Array, i: Array) -> tuple[Array, Array]:
     """The ends of cell i, read in kernels of their own so that the rest of a draw is vectorised."""
-    return apart(stream, lambda: (pick(knots, i), pick(knots, i + 1)))
+    return apart((pick(knots, i), pick(knots, i + 1)))
 
 
 def search(table: Array, x: Array, side: str) -> Array:

@@ -133,13 +133,10 @@ class Histogram(Segmented):
         for_bin, *for_axes = stream.split(1 + len(self._bins))
         index = alias_index(for_bin, *self._alias, pick)
         bins = self._unravel(index)
-        sides = [cells.ends_apart(stream, *pair) for pair in zip(self._axes, bins, strict=True)]
-
-        def place() -> Array:
-            offsets = [standard.signed_tail(part, self._real) for part in for_axes]
-            return self._point_in(index, sides, offsets)
-
-        return apart(stream, place)  # If fused with writing a chunk, it has one thread.
+        sides = [cells.ends_apart(*pair) for pair in zip(self._axes, bins, strict=True)]
+        offsets = [standard.signed_tail(part, self._real) for part in for_axes]
+        # If fused with writing a chunk, it would have one thread.
+        return apart(self._point_in(index, sides, offsets))
 
     def _unravel(self, index: Array) -> list[Array]:
         bins: list[Array] = []

@@ -132,17 +132,14 @@ class PiecewiseLinear(Segmented):
         for_triangle, for_place = stream.split()
         triangle = alias_index(for_triangle, *self._alias, pick)
         i, knots = triangle >> 1, frozen(self._knots)
-        low, high = cells.ends_apart(stream, knots, i)
-
-        def place() -> Array:
-            # The square root of a uniform is the distance from the tip of a triangle.
-            tail = standard.signed_tail(for_place, self._real)
-            root = jnp.sqrt(jnp.where(tail < 0, 1 + tail, tail))
-            offset = jnp.where(triangle & 1, 1, -1) * jnp.where(tail < 0, tail / (1 + root), root)
-            x = inside(cells.point_at(offset, low, high, cells.length_scale(knots)), low, high)
-            return rounded_to(x, self._following(i, offset))
-
-        return apart(stream, place)  # If fused with writing a chunk, it has one thread.
+        low, high = cells.ends_apart(knots, i)
+        # The square root of a uniform is the distance from the tip of a triangle.
+        tail = standard.signed_tail(for_place, self._real)
+        root = jnp.sqrt(jnp.where(tail < 0, 1 + tail, tail))
+        offset = jnp.where(triangle & 1, 1, -1) * jnp.where(tail < 0, tail / (1 + root), root)
+        x = inside(cells.point_at(offset, low, high, cells.length_scale(knots)), low, high)
+        # If fused with writing a chunk, it would have one thread.
+        return apart(rounded_to(x, self._following(i, offset)))
 
     def _following(self, i: Array, offset: Array) -> Array:
         """The point at this signed fraction of segment i, as the quantile of its probability."""

@@ -9,7 +9,7 @@ from jax import Array
 from jaxmc.bounds import boxes
 from jaxmc.bounds.interval import Interval
 from jaxmc.checks.arguments import Shape, Support
-from jaxmc.cpu.kernels import apart, look_up
+from jaxmc.cpu.kernels import apart
 from jaxmc.distributions.family import Family
 from jaxmc.runtime import loops
 from jaxmc.streams.stream import Stream, take_from
@@ -107,12 +107,11 @@ class Piecewise(Family):
         return jnp.minimum(x / zoom, high), take_from(self._log_heights, box)
 
     def _draw(self, stream: Stream) -> Array:
-        x = look_up(lambda: self._address(stream), lambda *bits: self._read(*bits)[0], stream)
+        x = apart(self._read(*apart(self._address(stream)))[0])
         return self._unless_invalid(self._consistent(), x)
 
     def _draw_with_density(self, stream: Stream) -> tuple[Array, Array | None]:
-        bits = apart(stream, lambda: self._address(stream))
-        return apart(stream, lambda: self._read(*bits))
+        return apart(self._read(*apart(self._address(stream))))
 
     def _log_prob(self, x: Array) -> Array:
         x = x.reshape(*x.shape[: x.ndim - len(self._shape)], self._parts.low.shape[-1])

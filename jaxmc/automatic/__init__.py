@@ -1,0 +1,1 @@
+"""What do I call first? `sample`, which chooses a method."""
