@@ -34,34 +34,61 @@ from jaxmc.distributions.continuous import gamma as _gamma
 from jaxmc.distributions.continuous import normal as _normal
 from jaxmc.distributions.discrete import counts
 from jaxmc.distributions.discrete.choice import choose_indices
-from jaxmc.distributions.family import Family
+from jaxmc.distributions.family import Family, usual_way_first
 from jaxmc.distributions.multivariate.from_gammas import Dirichlet
 from jaxmc.distributions.multivariate.normal import MultivariateNormal
 from jaxmc.distributions.weights import LOGITS, WEIGHTS, require_some_weight
-from jaxmc.runtime.compiled import compiled
+from jaxmc.runtime.compiled import awaiting_key, compiled, is_eager
 from jaxmc.streams.sharding import draw_sharded, with_result_sharding
 from jaxmc.streams.stream import Stream
 from jaxmc.variates.gamma import standard_gamma
 
+Plan = Callable[[Array], Array]  # From a key to the draws.
+
 _REPLACED: list[str] = []
+_REMEMBERED = 64
 
 
-def _replacing(sampler: Callable[..., Array]) -> Callable[..., Array]:
-    """Give a sampler the signature and defaults of its namesake, which vary with JAX's version."""
-    signature = inspect.signature(getattr(jax.random, sampler.__name__))
-    wanted = inspect.signature(sampler).parameters
-    _REPLACED.append(sampler.__name__)
+def _replacing(planner: Callable[..., Plan]) -> Callable[..., Array]:
+    """A sampler with the signature and defaults of its namesake, which vary with JAX's version.
 
-    @functools.wraps(sampler)
+    `planner` checks all the arguments but the key. That takes longer than a small draw, so the
+    plan is kept if they are plain Python values.
+    """
+    signature = inspect.signature(getattr(jax.random, planner.__name__))
+    wanted = inspect.signature(planner).parameters
+    _REPLACED.append(planner.__name__)
+
     @lenient
-    def wrapped(*args: Any, **kwargs: Any) -> Array:
-        bound = signature.bind(*args, **kwargs)
+    def plan(key: Any, /, *args: Any, **kwargs: Any) -> Plan:
+        bound = signature.bind(key, *args, **kwargs)
         bound.apply_defaults()
-        given = {**bound.arguments, "key": arguments.as_key(bound.arguments["key"])}
-        return sampler(**{name: given.get(name) for name in wanted})
+        return planner(**{name: bound.arguments.get(name) for name in wanted})
 
-    wrapped.__signature__ = signature  # type: ignore[attr-defined]
-    return wrapped
+    @functools.lru_cache(_REMEMBERED)
+    def kept_plan(text: str, x64: bool, device: Any, args: Any, items: Any) -> Plan:
+        return plan(None, *args, **dict(items))
+
+    @functools.wraps(planner)
+    def sampler(key: Any, *args: Any, **kwargs: Any) -> Array:
+        key, items = arguments.as_key(key), tuple(kwargs.items())
+        if _is_plain((*args, *kwargs.values())) and is_eager():
+            settings = jax.config.jax_enable_x64, jax.config.jax_default_device
+            return kept_plan(repr((args, items)), *settings, args, items)(key)
+        return plan(key, *args, **kwargs)(key)
+
+    sampler.__signature__ = signature  # type: ignore[attr-defined]
+    return sampler
+
+
+def _is_plain(value: Any) -> bool:
+    if type(value) is tuple:
+        return all(map(_is_plain, value))
+    return (
+        value is None
+        or type(value) in (int, float, bool, str)
+        or isinstance(value, type | np.dtype)
+    )
 
 
 def __getattr__(name: str) -> Any:
@@ -88,8 +115,8 @@ def _full_shape(shape: Any, batch: tuple[int, ...]) -> tuple[int, ...]:
     return full
 
 
-def _draw(key: Array, law: Family, shape: Any, sharding: Any, dtype: Any = None) -> Array:
-    return _compiled_draw(key, law, _full_shape(shape, law.batch_shape), sharding, dtype)
+def _draw(law: Family, shape: Any, sharding: Any, dtype: Any = None) -> Plan:
+    return awaiting_key(_compiled_draw, law, _full_shape(shape, law.batch_shape), sharding, dtype)
 
 
 @compiled
@@ -143,172 +170,163 @@ class _LogGamma(_gamma.Gamma):
 
 
 @_replacing
-def uniform(
-    key: Array, shape: Any, dtype: Any, minval: Any, maxval: Any, out_sharding: Any
-) -> Array:
+def uniform(shape: Any, dtype: Any, minval: Any, maxval: Any, out_sharding: Any) -> Plan:
     """Uniform, strictly between `minval` and `maxval`."""
-    return _draw(key, _Interval(*_floats(dtype, minval=minval, maxval=maxval)), shape, out_sharding)
+    return _draw(_Interval(*_floats(dtype, minval=minval, maxval=maxval)), shape, out_sharding)
 
 
 @_replacing
-def normal(key: Array, shape: Any, dtype: Any, out_sharding: Any) -> Array:
+def normal(shape: Any, dtype: Any, out_sharding: Any) -> Plan:
     """Standard normal, real or complex."""
     if dtype is not None and jnp.issubdtype(dtype, jnp.complexfloating):
         scale = _floats(jnp.finfo(jax.dtypes.canonicalize_dtype(dtype)).dtype, scale=math.sqrt(0.5))
         law = _normal.Normal(0.0, *scale)
-        return lax.complex(*(_draw(k, law, shape, out_sharding) for k in jax.random.split(key)))
-    return _draw(key, _normal.Normal(0.0, *_floats(dtype)), shape, out_sharding)
+        part = _draw(law, shape, out_sharding)
+        return lambda key: lax.complex(*map(part, jax.random.split(key)))
+    return _draw(_normal.Normal(0.0, *_floats(dtype)), shape, out_sharding)
 
 
 @_replacing
-def exponential(key: Array, shape: Any, dtype: Any, out_sharding: Any) -> Array:
+def exponential(shape: Any, dtype: Any, out_sharding: Any) -> Plan:
     """Exponential of rate 1."""
-    return _draw(key, closed_form.Exponential(*_floats(dtype)), shape, out_sharding)
+    return _draw(closed_form.Exponential(*_floats(dtype)), shape, out_sharding)
 
 
 @_replacing
-def cauchy(key: Array, shape: Any, dtype: Any, out_sharding: Any) -> Array:
+def cauchy(shape: Any, dtype: Any, out_sharding: Any) -> Plan:
     """Standard Cauchy."""
-    return _draw(key, location_scale.Cauchy(0.0, *_floats(dtype)), shape, out_sharding)
+    return _draw(location_scale.Cauchy(0.0, *_floats(dtype)), shape, out_sharding)
 
 
 @_replacing
-def logistic(key: Array, shape: Any, dtype: Any, out_sharding: Any) -> Array:
+def logistic(shape: Any, dtype: Any, out_sharding: Any) -> Plan:
     """Standard logistic."""
-    return _draw(key, location_scale.Logistic(0.0, *_floats(dtype)), shape, out_sharding)
+    return _draw(location_scale.Logistic(0.0, *_floats(dtype)), shape, out_sharding)
 
 
 @_replacing
-def laplace(key: Array, shape: Any, dtype: Any, out_sharding: Any) -> Array:
+def laplace(shape: Any, dtype: Any, out_sharding: Any) -> Plan:
     """Standard Laplace."""
-    return _draw(key, location_scale.Laplace(0.0, *_floats(dtype)), shape, out_sharding)
+    return _draw(location_scale.Laplace(0.0, *_floats(dtype)), shape, out_sharding)
 
 
 @_replacing
-def gumbel(key: Array, shape: Any, dtype: Any, out_sharding: Any) -> Array:
+def gumbel(shape: Any, dtype: Any, out_sharding: Any) -> Plan:
     """Standard Gumbel."""
-    return _draw(key, location_scale.Gumbel(0.0, *_floats(dtype)), shape, out_sharding)
+    return _draw(location_scale.Gumbel(0.0, *_floats(dtype)), shape, out_sharding)
 
 
 @_replacing
-def lognormal(key: Array, sigma: Any, shape: Any, dtype: Any, out_sharding: Any) -> Array:
+def lognormal(sigma: Any, shape: Any, dtype: Any, out_sharding: Any) -> Plan:
     """exp(sigma Z)."""
-    return _draw(key, _LogNormal(0.0, *_floats(dtype, sigma=sigma)), shape, out_sharding)
+    return _draw(_LogNormal(0.0, *_floats(dtype, sigma=sigma)), shape, out_sharding)
 
 
 @_replacing
-def pareto(key: Array, b: Any, shape: Any, dtype: Any, out_sharding: Any) -> Array:
+def pareto(b: Any, shape: Any, dtype: Any, out_sharding: Any) -> Plan:
     """Pareto on [1, inf) with exponent b."""
-    return _draw(key, closed_form.Pareto(1.0, *_floats(dtype, b=b)), shape, out_sharding)
+    return _draw(closed_form.Pareto(1.0, *_floats(dtype, b=b)), shape, out_sharding)
 
 
 @_replacing
-def weibull_min(key: Array, scale: Any, concentration: Any, shape: Any, dtype: Any) -> Array:
+def weibull_min(scale: Any, concentration: Any, shape: Any, dtype: Any) -> Plan:
     """Weibull."""
     law = closed_form.Weibull(*_floats(dtype, scale=scale, concentration=concentration))
     full = arguments.broadcast_shapes(shape=arguments.as_shape(shape), parameters=law.batch_shape)
-    return _draw(key, law, full, None)
+    return _draw(law, full, None)
 
 
 @_replacing
-def gamma(key: Array, a: Any, shape: Any, dtype: Any, out_sharding: Any) -> Array:
+def gamma(a: Any, shape: Any, dtype: Any, out_sharding: Any) -> Plan:
     """Gamma of rate 1."""
-    return _draw(key, _gamma.Gamma(*_floats(dtype, a=a)), shape, out_sharding)
+    return _draw(_gamma.Gamma(*_floats(dtype, a=a)), shape, out_sharding)
 
 
 @_replacing
-def loggamma(key: Array, a: Any, shape: Any, dtype: Any, out_sharding: Any) -> Array:
+def loggamma(a: Any, shape: Any, dtype: Any, out_sharding: Any) -> Plan:
     """The log of a gamma variate, right also where that underflows."""
-    return _draw(key, _LogGamma(*_floats(dtype, a=a)), shape, out_sharding)
+    return _draw(_LogGamma(*_floats(dtype, a=a)), shape, out_sharding)
 
 
 @_replacing
-def chisquare(key: Array, df: Any, shape: Any, dtype: Any, out_sharding: Any) -> Array:
+def chisquare(df: Any, shape: Any, dtype: Any, out_sharding: Any) -> Plan:
     """Chi-squared."""
-    return _draw(key, _gamma.ChiSquared(*_floats(dtype, df=df)), shape, out_sharding)
+    return _draw(_gamma.ChiSquared(*_floats(dtype, df=df)), shape, out_sharding)
 
 
 @_replacing
-def beta(key: Array, a: Any, b: Any, shape: Any, dtype: Any, out_sharding: Any) -> Array:
+def beta(a: Any, b: Any, shape: Any, dtype: Any, out_sharding: Any) -> Plan:
     """Beta."""
-    return _draw(key, _beta.Beta(*_floats(dtype, a=a, b=b)), shape, out_sharding)
+    return _draw(_beta.Beta(*_floats(dtype, a=a, b=b)), shape, out_sharding)
 
 
 @_replacing
-def t(key: Array, df: Any, shape: Any, dtype: Any, out_sharding: Any) -> Array:
+def t(df: Any, shape: Any, dtype: Any, out_sharding: Any) -> Plan:
     """Student's t."""
-    return _draw(key, _beta.StudentT(*_floats(dtype, df=df)), shape, out_sharding)
+    return _draw(_beta.StudentT(*_floats(dtype, df=df)), shape, out_sharding)
 
 
 @_replacing
-def truncated_normal(
-    key: Array, lower: Any, upper: Any, shape: Any, dtype: Any, out_sharding: Any
-) -> Array:
+def truncated_normal(lower: Any, upper: Any, shape: Any, dtype: Any, out_sharding: Any) -> Plan:
     """Standard normal given that it lies between `lower` and `upper`, however far out."""
-    base = _normal.Normal(0.0, *_floats(dtype))
-    return _draw(
-        key, Truncated(base, *_floats(dtype, lower=lower, upper=upper)), shape, out_sharding
-    )
+    law = Truncated(_normal.Normal(0.0, *_floats(dtype)), *_floats(dtype, lower=lower, upper=upper))
+    return lambda key: usual_way_first(lambda law: _draw(law, shape, out_sharding)(key), law)
 
 
 @_replacing
-def dirichlet(key: Array, alpha: Any, shape: Any, dtype: Any, out_sharding: Any) -> Array:
+def dirichlet(alpha: Any, shape: Any, dtype: Any, out_sharding: Any) -> Plan:
     """Dirichlet."""
-    return _draw(key, Dirichlet(*_floats(dtype, alpha=alpha)), shape, out_sharding)
+    return _draw(Dirichlet(*_floats(dtype, alpha=alpha)), shape, out_sharding)
 
 
 @_replacing
-def multivariate_normal(
-    key: Array, mean: Any, cov: Any, shape: Any, dtype: Any, out_sharding: Any
-) -> Array:
+def multivariate_normal(mean: Any, cov: Any, shape: Any, dtype: Any, out_sharding: Any) -> Plan:
     """Multivariate normal. The covariance may be singular."""
     dtype = arguments.common_float(mean, cov) if dtype is None else dtype
-    return _draw(key, MultivariateNormal(*_floats(dtype, mean=mean, cov=cov)), shape, out_sharding)
+    return _draw(MultivariateNormal(*_floats(dtype, mean=mean, cov=cov)), shape, out_sharding)
 
 
 @_replacing
-def bernoulli(key: Array, p: Any, shape: Any, out_sharding: Any) -> Array:
+def bernoulli(p: Any, shape: Any, out_sharding: Any) -> Plan:
     """True with probability p. A traced p that is no probability gives False."""
-    return _draw(key, counts.Bernoulli(frozen(p)), shape, out_sharding, np.dtype(bool))
+    return _draw(counts.Bernoulli(frozen(p)), shape, out_sharding, np.dtype(bool))
 
 
 @_replacing
-def geometric(key: Array, p: Any, shape: Any, dtype: Any, out_sharding: Any) -> Array:
+def geometric(p: Any, shape: Any, dtype: Any, out_sharding: Any) -> Plan:
     """Geometric on 1, 2, ..."""
-    return _draw(key, counts.Geometric(frozen(p)), shape, out_sharding, _integer(dtype))
+    return _draw(counts.Geometric(frozen(p)), shape, out_sharding, _integer(dtype))
 
 
 @_replacing
-def poisson(key: Array, lam: Any, shape: Any, dtype: Any, out_sharding: Any) -> Array:
+def poisson(lam: Any, shape: Any, dtype: Any, out_sharding: Any) -> Plan:
     """Poisson."""
-    return _draw(key, counts.Poisson(frozen(lam)), shape, out_sharding, _integer(dtype))
+    return _draw(counts.Poisson(frozen(lam)), shape, out_sharding, _integer(dtype))
 
 
 @_replacing
-def binomial(key: Array, n: Any, p: Any, shape: Any, dtype: Any) -> Array:
+def binomial(n: Any, p: Any, shape: Any, dtype: Any) -> Plan:
     """Binomial, as floats. `jaxmc.Binomial` gives integers, which stay exact above 2^24."""
     law = counts.Binomial(*frozen((n, p)))
-    return _draw(key, law, shape, None, arguments.as_float_dtype(dtype))
+    return _draw(law, shape, None, arguments.as_float_dtype(dtype))
 
 
 @_replacing
-def categorical(
-    key: Array, logits: Any, axis: int, shape: Any, replace: bool, out_sharding: Any
-) -> Array:
+def categorical(logits: Any, axis: int, shape: Any, replace: bool, out_sharding: Any) -> Plan:
     """Indices along `axis`, with probabilities `softmax(logits)`."""
     logits = parameters.prepare({"logits": LOGITS}, {"logits": frozen(logits)})["logits"]
     logits = arguments.numpy_for(logits).moveaxis(logits, axis, -1)
     require_some_weight("logits", logits, -np.inf)
     full = _full_shape(shape, logits.shape[:-1])
-    return choose_indices(key, logits, full, bool(replace), out_sharding, in_logs=True)
+    return lambda key: choose_indices(key, logits, full, bool(replace), out_sharding, in_logs=True)
 
 
 @_replacing
-def choice(key: Array, a: Any, shape: Any, replace: bool, p: Any, axis: int) -> Array:
+def choice(a: Any, shape: Any, replace: bool, p: Any, axis: int) -> Plan:
     """Entries of `a` along `axis`, or numbers below `a`, with probabilities in proportion to p."""
     shape = arguments.as_shape(shape)
     if p is None or 0 in shape:  # With equal weights JAX's own is exact.
-        return jax.random.choice(key, a, shape, replace, None, axis)
+        return lambda key: jax.random.choice(key, a, shape, replace, None, axis)
     size = arguments.as_count(a, "a") if np.ndim(a) == 0 else np.shape(a)[axis]
     p = parameters.prepare({"p": WEIGHTS}, {"p": frozen(p)})["p"]
     if p.shape != (size,):
@@ -316,10 +334,15 @@ def choice(key: Array, a: Any, shape: Any, replace: bool, p: Any, axis: int) -> 
             f"p must have shape ({size},), one for each entry, but has shape {p.shape}."
         )
     require_some_weight("p", p)
-    index = choose_indices(key, p, shape, bool(replace), None, in_logs=False)
-    if np.ndim(a) == 0:
-        return index
-    return jnp.take(jnp.asarray(a), jnp.where(index < 0, size, index), axis)
+
+    @lenient
+    def choose(key: Array) -> Array:
+        index = choose_indices(key, p, shape, bool(replace), None, in_logs=False)
+        if np.ndim(a) == 0:
+            return index
+        return jnp.take(jnp.asarray(a), jnp.where(index < 0, size, index), axis)
+
+    return choose
 
 
 __all__ = sorted({*_REPLACED, *(name for name in dir(jax.random) if not name.startswith("_"))})

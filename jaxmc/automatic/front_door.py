@@ -26,5 +26,7 @@ def sample(
     """Temporary."""
     key, shape = arguments.as_key(key), arguments.as_shape(shape)
     target = target_alone(log_density, (-np.inf, np.inf) if support is None else support)
-    hints = arguments.cast(arguments.as_real(() if init is None else init, "init").ravel(), target.real)
+    hints = arguments.cast(
+        arguments.as_real(() if init is None else init, "init").ravel(), target.real
+    )
     return sample_scalars(key, target, shape, hints, throw, mesh)

@@ -16,18 +16,19 @@ from jaxmc.checks.status import Report, Status, enforce, unless_failed
 from jaxmc.checks.tracers import is_traced
 from jaxmc.density.fitting import verdict
 from jaxmc.density.fitting.build import default_tolerance
-from jaxmc.density.fitting.sizes import Sizes, panels_for_tables
+from jaxmc.density.fitting.sizes import Sizes, is_light, panels_for_tables
 from jaxmc.density.from_density import tabulate_to_fit
 from jaxmc.density.law import Tabulated
 from jaxmc.derivatives.rules import frozen
 from jaxmc.formulas.target import Target
 from jaxmc.rejection.draws import Draws
 from jaxmc.rejection.from_cells import Accepted, draw_from_cells
-from jaxmc.runtime.compiled import compiled, compiled_if_traced
+from jaxmc.runtime.compiled import compiled, compiled_if_traced, compiled_lightly_if
 from jaxmc.streams.chunks import group_size
 from jaxmc.streams.fallback import where_needed
-from jaxmc.streams.mapping import in_groups
+from jaxmc.streams.mapping import in_groups, when_mapped
 from jaxmc.streams.stream import Stream
+from jaxmc.variates import standard
 
 _FEW_DRAWS = 1024  # A table costs about as much as a few thousand draws from cells.
 _MOST_CUTS = 24
@@ -40,8 +41,7 @@ def sample_scalars(
 ) -> Draws:
     """`hints` holds the user's starting points, if any."""
     if 0 < math.prod(shape) <= _FEW_DRAWS and mesh is None and can_enclose(target.function):
-        points, trials, log_m, report = _few(key, frozen(target), frozen(hints), shape)
-        rate = unless_failed(report.ok, 1 / jnp.mean(trials, dtype=log_m.dtype))
+        (points, trials, log_m, rate), report = _few(key, frozen(target), frozen(hints), shape)
         draws = Draws(trials, log_m, report.status, points, rate, target, True, method="cells")
     else:
         law, report = _table(frozen(target), frozen(hints))
@@ -56,48 +56,60 @@ def _table(target: Target, hints: Array) -> tuple[Tabulated, Report]:
 
 
 @compiled_if_traced
-def _few(key: Array, target: Target, hints: Array, shape: Shape) -> tuple[Array, Array, Array, Report]:
-    """Try four cells, then more, and then a table, which also judges any fault in the density.
+def _few(key: Array, target: Target, hints: Array, shape: Shape) -> tuple[Any, Report]:
+    """Cells, and where they fail a table, which also judges any fault in the density.
 
     Each gives exact draws or none, so the result is exact whichever it comes from.
     """
+    refined = functools.partial(_from_cells, _MOST_CUTS)
 
-    def by_cells(cuts: int, stream: Stream, target: Target, hints: Array) -> Accepted:
-        return _from_cells(target, hints, stream, cuts)
+    def four_cells_first(*given: Any) -> Accepted:
+        """The same draws as `refined`, far sooner for the densities that need no more."""
+        found = _from_cells(1, *given)
+        return where_needed(found.void, refined, _REFINED_AT_ONCE, given, found)
 
     def by_table(stream: Stream, target: Target, hints: Array) -> tuple[Accepted, Report]:
         law, report = _table(target, hints)
         return _from_table(law, stream), report
 
-    def in_turn(key: Array, target: Target, hints: Array) -> Any:
-        first, second, third = Stream.from_key(key, shape).split(3)
-        found, finer = by_cells(1, first, target, hints), functools.partial(by_cells, _MOST_CUTS)
-        found = where_needed(~found.done, finer, _REFINED_AT_ONCE, (second, target, hints), found)
-        given, facts = (third, target, hints), {}
-        if is_traced(found.done):
-            kinds = jax.eval_shape(lambda: by_table(*given)[1].facts)
+    def in_turn(key: Array, target: Target, hints: Array) -> tuple[Any, Report]:
+        for_cells, for_table = _streams(key, shape)
+        mapped = lambda batch: batch.together(four_cells_first)  # noqa: E731
+        found, facts = when_mapped(refined, mapped, for_cells, target, hints), {}
+        if is_traced(found.void):
+            kinds = jax.eval_shape(lambda: by_table(for_table, target, hints)[1].facts)
             facts = jax.tree.map(lambda kind: jnp.zeros(kind.shape, kind.dtype), kinds)
-        sound = Report(jnp.int32(Status.OK.value), facts)
-        found, report = where_needed(~found.done, by_table, 1, given, (found, sound))
-        return found.points, found.trials, found.log_m, report
+        results = found, Report(np.int32(Status.OK.value), facts)  # type: ignore[arg-type]
+        found, report = where_needed(found.void, by_table, 1, (for_table, target, hints), results)
+        return found[:4], report
 
     most = group_size(max(_STATE, math.prod(shape) * Sizes.of(target).widest))
     return in_groups(in_turn, most, key, target, hints)
 
 
 @compiled
-def _from_cells(target: Target, hints: Array, stream: Stream, cuts: int) -> Accepted:
+def _streams(key: Array, shape: Shape) -> tuple[Stream, ...]:
+    return Stream.from_key(key, shape).split(3)[::2]
+
+
+@compiled_lightly_if(lambda _, stream, target, __: is_light(target, stream.size))
+def _from_cells(cuts: int, stream: Stream, target: Target, hints: Array) -> Accepted:
     return draw_from_cells(target, hints, stream, cuts)
 
 
 @compiled
 def _from_table(law: Tabulated, stream: Stream) -> Accepted:
-    trials = jnp.ones(stream.shape, jnp.int32)
-    return Accepted(law._draw(stream), trials, law.log_normalizer, jnp.bool_(True))
+    x, trials = law._invert(*standard.tails(stream, law.dtype)), jnp.ones(stream.shape, jnp.int32)
+    rate = unless_failed(law._consistent(), jnp.ones((), x.dtype))
+    return Accepted(
+        jnp.clip(x, *law._target.interior), trials, law.log_normalizer, rate, jnp.bool_(0)
+    )
 
 
 def _explain(status: Status, facts: dict[str, Any]) -> str:
     message = verdict.explain(status, facts)
     if status == Status.NOT_CONVERGED:
-        return f"sample needs a table of this density, which only from_density can adjust. {message}"
+        return (
+            f"sample needs a table of this density, which only from_density can adjust. {message}"
+        )
     return message.replace("points=", "init=")

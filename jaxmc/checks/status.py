@@ -3,7 +3,7 @@
 import enum
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxmc.checks.abort import abort
 from jaxmc.checks.tracers import is_traced
 
 Result = TypeVar("Result")
@@ -109,7 +110,10 @@ def unless_failed(ok: ArrayLike, values: Array) -> Array:
 
 
 def enforce(result: Result, report: Report, explain: Explain, throw: bool) -> Result:
-    """Return `result`, unless `throw` is set and the report tells of a failure."""
+    """Return `result`, unless `throw` is set and the report tells of a failure.
+
+    `explain` is a module's function, or a `functools.partial` of one with plain arguments.
+    """
     if not isinstance(throw, bool | np.bool_):
         raise TypeError(f"throw must be True or False, but it is {throw!r}.")
     if not throw:
@@ -128,11 +132,9 @@ def _checker(explain: Explain) -> Callable[[Report], Array]:
     """A traceable check of a condensed report, which calls the host only upon a failure."""
 
     def raise_on_host(report: Report) -> Array:
-        return jax.pure_callback(
-            lambda report: _raise_first(explain, report),
-            jax.ShapeDtypeStruct((), jnp.bool_),
-            report,
-        )
+        function, given = getattr(explain, "func", explain), getattr(explain, "args", ())
+        name = f"{function.__module__}.{function.__qualname__}{given}"
+        return abort(lambda report: _raise_first(explain, report), name, report)
 
     @jax.custom_batching.custom_vmap
     def check(report: Report) -> Array:
@@ -151,16 +153,18 @@ def _checker(explain: Explain) -> Callable[[Report], Array]:
     return check
 
 
-def _raise_first(explain: Explain, report: Report) -> Any:
+def _raise_first(explain: Explain, report: Report) -> NoReturn:
     statuses = np.asarray(report.status).ravel()
     failed = np.flatnonzero(statuses != Status.OK)
-    if failed.size == 0:
-        return np.True_
     status = Status(int(statuses[failed[0]]))
     facts = jax.tree.map(lambda x: np.asarray(x)[()], report.facts)
     message = _explain_noise(facts) if status == Status.NOISY_DENSITY else explain(status, facts)
     if statuses.size > 1:
-        message += f" This is element {failed[0]} of a batch in which {failed.size} failed."
+        message += (
+            f" This is element {failed[0]} of a batch in which {failed.size} failed. vmap also "
+            "runs the branch of a cond that an element does not take, and a while_loop that it "
+            "has left: in those, pass throw=False and read `status`."
+        )
     raise SamplingError(f"{message} [{status.name}]", status)
 
 

@@ -11,13 +11,13 @@ from jaxmc.checks.arguments import Support
 from jaxmc.checks.status import Report, Status, enforce
 from jaxmc.checks.tracers import is_traced
 from jaxmc.density.fitting.build import build_table, default_tolerance
-from jaxmc.density.fitting.sizes import MOST_PANELS, Sizes, default_panels, next_panels
+from jaxmc.density.fitting.sizes import MOST_PANELS, Sizes, default_panels, is_light, next_panels
 from jaxmc.density.fitting.verdict import explain
 from jaxmc.density.law import Tabulated
 from jaxmc.derivatives.rules import frozen
 from jaxmc.formulas.target import Target
 from jaxmc.problem import target_alone
-from jaxmc.runtime.compiled import compiled
+from jaxmc.runtime.compiled import compiled_lightly_if
 from jaxmc.streams.chunks import group_size
 from jaxmc.streams.mapping import in_groups
 
@@ -89,14 +89,14 @@ def tabulate_to_fit(
 ) -> tuple[Tabulated, Report]:
     """Tabulate, and in an eager call again with more panels for as long as that may help."""
     law, report = _tabulate(target, points, tolerance, panels, np.bool_(strict))
-    if not is_traced(report) and report.status == Status.NOT_CONVERGED.value:
+    if not is_traced(report) and int(report.status) == Status.NOT_CONVERGED:
         more = next_panels(float(report.facts["needed"]), panels)
         if more and more <= Sizes.of(target).affordable:
             return tabulate_to_fit(target, points, tolerance, more, strict)
     return law, report
 
 
-@compiled
+@compiled_lightly_if(lambda target, _, __, panels, ___: is_light(target, panels))
 def _tabulate(
     target: Target, points: Array, tolerance: Array, panels: int, strict: Any
 ) -> tuple[Tabulated, Report]:

@@ -139,7 +139,9 @@ def _read(moving: tuple[int, ...], law: Tabulated, target: Target, x: Array) -> 
 
     def of_moving(values: list[Array]) -> tuple[Any, Array]:
         given = dict(zip(moving, values, strict=True))
-        live = law._replace(_target=structure.unflatten(given.get(*each) for each in enumerate(leaves)))
+        live = law._replace(
+            _target=structure.unflatten(given.get(*each) for each in enumerate(leaves))
+        )
         return (live.log_normalizer, live._as_draws(x)), live.log_normalizer
 
     if not moving:

@@ -18,11 +18,13 @@ from jaxmc.bounds.enclose import rough_bounds
 from jaxmc.formulas.dependence import jumps_can_move
 from jaxmc.formulas.rounding import noise_at
 from jaxmc.formulas.target import Target
+from jaxmc.numerics import floats
 from jaxmc.runtime import loops
 
 _NODES = 13
 _MOST_STEPS = 256
 _MOST_BENDING = 16.0  # The range of the slope of log f on a panel, times its width.
+_ROUNDINGS = 4  # Of x, by which a narrow panel's nodes may be out.
 _FAINT = 0.01  # Times the tolerance: the share of the mass so far for which a panel is skipped.
 
 
@@ -39,6 +41,7 @@ class _March(NamedTuple):
 
     place: Array
     step: Array
+    barrier: Array  # The end of the last panel that was refused, or else of the support.
     sums: list[Array]
     sizes: list[Array]
     below: list[Array]
@@ -62,7 +65,9 @@ def integrate_from(target: Target, x: Array, moving: tuple[int, ...]) -> tuple[I
     def height_and_score(at: Array) -> tuple[Array, list[Array]]:
         def log_f(values: list[Array]) -> Array:
             given = dict(zip(moving, values, strict=True))
-            return structure.unflatten(given.get(*each) for each in enumerate(leaves)).unconfined(at)
+            return structure.unflatten(given.get(*each) for each in enumerate(leaves)).unconfined(
+                at
+            )
 
         return jax.value_and_grad(log_f)([jnp.asarray(leaves[i]) for i in moving])
 
@@ -79,16 +84,19 @@ def integrate_from(target: Target, x: Array, moving: tuple[int, ...]) -> tuple[I
             f = jnp.exp(log_f - height) * ((high - low) / unit)
             pairs = list(zip(here, score, strict=True))
             values = [f, *(jnp.where(f == 0, 0, f * (s - s0)).astype(f.dtype) for s, s0 in pairs)]
-            floors = [0, *(0.01 * f * jnp.abs(s0).astype(f.dtype) for s0 in score)]  # For rounding.
+            floors = [0, *(0.1 * f * jnp.abs(s0).astype(f.dtype) for s0 in score)]  # For rounding.
             sizes = [jnp.abs(v) + floor for v, floor in zip(values, floors, strict=True)]
-            terms = zip(node[np.array([1, 1, 2, 3])], (values, sizes, values, values), strict=True)
+            terms = zip(
+                (node[1], node[1], node[2], node[3]), (values, sizes, values, values), strict=True
+            )
             return jax.tree.map(jnp.add, totals, [[w * v for v in vs] for w, vs in terms]), None
 
         return loops.scan(add_node, [zeros] * 4, _rule().astype(target.real))[0]
 
     def advance(now: _March) -> _March:
-        leftward = now.step < 0
-        to = jnp.clip(now.place + now.step, first, last)
+        leftward, goal = now.step < 0, jnp.where(now.step < 0, first, last)
+        beyond = now.place + now.step
+        to = jnp.where(leftward, jnp.maximum(beyond, now.barrier), jnp.minimum(beyond, now.barrier))
         low, high = jnp.minimum(now.place, to), jnp.maximum(now.place, to)
         values, slope = rough_bounds(target.function, low, high, high - low)
         sums, sizes, *terms = panel(low, high)
@@ -96,34 +104,41 @@ def integrate_from(target: Target, x: Array, moving: tuple[int, ...]) -> tuple[I
             jnp.max((jnp.abs(a) + jnp.abs(b)) / jnp.maximum(own + before, 1e-30), initial=0)
             for a, b, own, before in zip(*terms, sizes, now.sizes, strict=True)
         )
-        error = functools.reduce(jnp.maximum, errors) / allowed
-        bending = (slope.high - slope.low) / _MOST_BENDING
-        resolved = (error <= 1) & (bending <= 1)
+        grain = _ROUNDINGS * floats.spacing(to) / (high - low) * sums[0] / (sums[0] + now.sums[0])
+        error = functools.reduce(jnp.maximum, errors) / (allowed + jnp.nan_to_num(grain))
+        # The log of the share of the mass so far that the panel could hold.
         room = values.high - height + jnp.log(high - low) - jnp.log(unit * now.sums[0])
+        bending = (slope.high - slope.low) / _MOST_BENDING * jnp.exp(jnp.fmin(room, 0))
+        resolved = (error <= 1) & (bending <= 1)
         faint = (room < np.log(_FAINT * tolerance)) & ~((error > 1) & (error < np.inf))
         taken = (resolved | faint | (low == high)) & ~now.done
-        steep = ~resolved & (values.high - height > np.log(tolerance))
-        after_gap = resolved & ~faint & (now.last_height == -np.inf)
-        failed = (taken & (after_gap | (may_jump & steep))) | (to == now.place) & (to > first) & (to < last)
-        # The bending grows with the square of the width, and the error with its eleventh power.
-        factor = jnp.fmin(0.8 / jnp.sqrt(bending), 0.8 * jnp.exp(-jnp.log(error) / (_NODES - 2)))
-        stride = jnp.abs(to - now.place)
-        gallop = jnp.maximum(jnp.sqrt(stride / unit), jnp.exp(jnp.minimum(-0.5 * room, 20)) / 1e3)
-        factor = jnp.where(taken, jnp.clip(jnp.nan_to_num(factor, nan=2), 1, 64), jnp.clip(jnp.nan_to_num(factor), 1 / 16, 0.5))
-        factor = jnp.where(faint & ~steep, jnp.maximum(factor, jnp.maximum(gallop, 2)), factor)
-        adds = taken & jnp.isfinite(error)
-        sums, sizes = jax.tree.map(lambda a, b: a + jnp.where(adds, b, 0), now[2:4], (sums, sizes))
-        ended = taken & (to == jnp.where(leftward, first, last))
-        step = jnp.minimum(stride * factor, last - first) * jnp.sign(now.step)
+        leaps = may_jump & ~(bending < np.inf) & (values.high - height > np.log(tolerance))
+        after_gap = ~faint & (now.last_height == -np.inf)
+        failed = ((low == high) & (to != goal)) | (taken & (leaps | after_gap))
+        stride = _next_stride(high - low, jnp.abs(now.place - x), taken, error, bending, room)
+        adds = taken & (error < np.inf)
+        sums, sizes = jax.tree.map(
+            lambda before, own: before + jnp.where(adds, own, 0),
+            (now.sums, now.sizes),
+            (sums, sizes),
+        )
         onward = _March(
-            jnp.where(taken, to, now.place), step, sums, sizes, now.below,
-            jnp.where(taken, values.high, now.last_height),
-            now.failed | (failed & ~now.done), now.done | failed | (ended & ~leftward),
-        )  # fmt: skip
-        turned = onward._replace(place=x, step=unit, sums=zeros, sizes=zeros, below=sums, last_height=height)
-        return loops.choose(ended & leftward, turned, onward)
+            place=jnp.where(taken, to, now.place),
+            step=jnp.minimum(stride, last - first) * jnp.where(leftward, -1, 1),
+            barrier=jnp.where(taken, jnp.where(to == now.barrier, goal, now.barrier), to),
+            sums=sums,
+            sizes=sizes,
+            below=now.below,
+            last_height=jnp.where(taken, values.high, now.last_height),
+            failed=now.failed | (failed & ~now.done),
+            done=now.done | failed | (taken & (to == last) & ~leftward),
+        )
+        turned = _March(x, unit, last, zeros, zeros, sums, height, *onward[-2:])
+        return loops.choose(taken & (to == first) & leftward, turned, onward)
 
-    start = _March(x, -unit, zeros, zeros, zeros, height, jnp.bool_(False), ~jnp.isfinite(height))
+    start = _March(
+        x, -unit, first, zeros, zeros, zeros, height, jnp.bool_(0), ~jnp.isfinite(height)
+    )
     end = loops.until_all(lambda now: now.done, advance, start, _MOST_STEPS)
     (a, *d_a), (b, *d_b) = end.below, end.sums
     for i, leaf in enumerate(moving):
@@ -139,6 +154,21 @@ def integrate_from(target: Target, x: Array, moving: tuple[int, ...]) -> tuple[I
     )
     finite = [jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(found)]
     return found, functools.reduce(jnp.logical_and, finite, end.done & ~end.failed)
+
+
+def _next_stride(
+    stride: Array, distance: Array, taken: Array, error: Array, bending: Array, room: Array
+) -> Array:
+    """After a panel that far from the start. `room` is the log of the share that it could hold."""
+    # The bending grows with the square of the width, and the error with a high power of it.
+    factor = 0.7 * jnp.fmin(jax.lax.rsqrt(bending), jnp.exp(-jnp.log(error) / (_NODES - 2)))
+    through_nothing = jnp.exp(jnp.minimum(-0.4 * room - 4, 80))
+    longer = stride * jnp.fmax(jnp.clip(factor, 2, 64), jnp.fmax(through_nothing, 1))
+    shorter = stride * jnp.clip(jnp.nan_to_num(factor), 1 / 4, 0.5)
+    overshot = (distance > 0) & (shorter > distance)
+    return jnp.where(
+        taken, longer, jnp.where(overshot, jnp.sqrt(shorter) * jnp.sqrt(distance), shorter)
+    )
 
 
 @functools.cache

@@ -24,7 +24,14 @@ from jaxmc.streams.stream import Stream
 
 # Each public method, with the private ones that stand in for it inside the library.
 _SHORTCUTS = {
-    "sample": ("_draw", "_draw_with_density", "_is_formula", "_needs_chunks", "_reach"),
+    "sample": (
+        "_draw",
+        "_draw_with_density",
+        "_is_formula",
+        "_needs_chunks",
+        "_reach",
+        "_solves_quantiles",
+    ),
     "log_prob": ("_draw_with_density", "_near"),
     "cdf": ("_tails", "_log_tails", "_near"),
     "quantile": ("_invert",),
@@ -72,6 +79,7 @@ class Distribution(Immutable):
 
     _rarest: ClassVar[float] = 0.0  # Tail probabilities below this are not accurate.
     _is_formula: ClassVar[bool] = False  # Whether a draw is a few operations on its bits.
+    _solves_quantiles: ClassVar[bool] = False  # Whether they cost far more than its draws.
     _needs_chunks: ClassVar[bool] = True  # Whether a long run would need large temporaries.
 
     def __init_subclass__(cls) -> None:

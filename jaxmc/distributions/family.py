@@ -6,6 +6,7 @@ This class does the rest: checks, compilation, edges, invalid elements and the f
 """
 
 import copy
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax
@@ -24,7 +25,7 @@ from jaxmc.distributions.base import Distribution, draw, widened
 from jaxmc.distributions.parameters import Rule, prepare
 from jaxmc.numerics import floats
 from jaxmc.numerics.series import log_or_minus_inf
-from jaxmc.runtime.compiled import compiled
+from jaxmc.runtime.compiled import compiled, is_eager
 from jaxmc.runtime.user_code import is_own
 from jaxmc.streams.sharding import draw_on_mesh
 from jaxmc.streams.stream import Stream
@@ -92,7 +93,8 @@ class Family(Distribution):
         With a `mesh`, the first axis of `shape` is spread over its devices.
         """
         shape = arguments.as_shape(shape, self.batch_shape + self.event_shape)
-        return _sample(self._built_in(), arguments.as_key(key), shape, mesh)
+        key = arguments.as_key(key)
+        return usual_way_first(lambda law: _sample(law, key, shape, mesh), self._built_in())
 
     def log_prob(self, x: ArrayLike) -> Array:
         """The log of the density or mass at x; -inf outside the support."""
@@ -268,6 +270,10 @@ class Family(Distribution):
         """Conditions beyond `_rules`."""
         return jnp.bool_(True)
 
+    def _usually(self) -> Self | None:
+        """This law without the code for its rare cases, in which its draws are then NaN."""
+        return None
+
     def _chances(self) -> Any:
         """What the probabilities of a discrete law depend on."""
         return self
@@ -309,6 +315,18 @@ class Family(Distribution):
 
     def _variance(self) -> Any:
         raise self._lacks("variance")
+
+
+def usual_way_first(draw: Callable[[Family], Array], law: Family) -> Array:
+    """`draw(law)`. An eager call compiles the code for rare cases only if it meets one."""
+    if (usual := law._usually()) is not None and is_eager() and not _has_nan(x := draw(usual)):
+        return x
+    return draw(law)
+
+
+@compiled
+def _has_nan(x: Array) -> Array:
+    return jnp.any(jnp.isnan(x))
 
 
 def _a_point_between(low: Array, high: Array) -> Array:

@@ -23,11 +23,16 @@ class Mass(NamedTuple):
     log_error: Callable[[], Array]
 
 
+def at_both(fn: Callable[[Array], Any], a: Array, b: Array) -> Any:
+    """`fn` at two ends that have every axis of the law's batch, compiled once."""
+    return fn(jnp.stack(jnp.broadcast_arrays(a, b)))
+
+
 def mass_between(law: Any, a: Array, b: Array, discrete: bool) -> Mass:
     """P(a < X <= b), from the law's `_mass_between` if it has one, or else from its tails."""
     if hasattr(law, "_mass_between"):
         return law._mass_between(a, b)
-    (below_a, above_a), (below_b, above_b) = law._log_tails(a), law._log_tails(b)
+    (below_a, below_b), (above_a, above_b) = at_both(law._log_tails, a, b)
     right = above_a < below_b
     whole, removed = jnp.where(right, above_a, below_b), jnp.where(right, above_b, below_a)
     whole_or_zero = jnp.where(whole == -np.inf, 0, whole)

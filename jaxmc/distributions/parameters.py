@@ -1,13 +1,17 @@
 """Rules for parameters. A concrete value that breaks one is an error; a traced one gives NaN."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxmc.checks import arguments
 from jaxmc.checks.tracers import is_traced
+
+_REMEMBERED = 256
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,24 @@ PROBABILITY = Rule("in [0, 1]", lambda x: (x >= 0) & (x <= 1), 0.5)
 
 def prepare(rules: dict[str, Rule], given: dict[str, Any]) -> dict[str, Any]:
     """The parameters as checked arrays of one float dtype, with equally many batch axes."""
+    if are_numbers(given.values()):
+        items = tuple((name, rules[name], repr(value), value) for name, value in given.items())
+        return dict(_prepare_numbers(items, jax.config.jax_enable_x64))
+    return _prepare(rules, given)
+
+
+def are_numbers(values: Any) -> bool:
+    """Whether all are Python's own numbers, which cannot change and whose `repr` tells all."""
+    return all(type(value) in (float, int, bool) for value in values)
+
+
+@functools.lru_cache(_REMEMBERED)
+def _prepare_numbers(items: Any, x64: bool) -> dict[str, Any]:
+    """The checks take longer than a small draw."""
+    return _prepare({name: rule for name, rule, *_ in items}, {name: x for name, *_, x in items})
+
+
+def _prepare(rules: dict[str, Rule], given: dict[str, Any]) -> dict[str, Any]:
     dtype = arguments.common_float(*given.values())
     arrays, batches = {}, {}
     for name, value in given.items():
@@ -60,7 +82,8 @@ def check(rule: Rule, name: str, original: np.ndarray, rounded: np.ndarray) -> N
         usable = rounded.astype(np.float64)
         if rounded.itemsize >= 4:  # XLA flushes subnormal numbers to zero.
             usable = np.where(np.abs(usable) < np.finfo(rounded.dtype).tiny, 0, usable)
-        arguments.require(rule.holds(usable), name, f"{rule.text} in {rounded.dtype}", original)
+        if not (holds := rule.holds(usable)).all():
+            arguments.require(holds, name, f"{rule.text} in {rounded.dtype}", original)
 
 
 def with_rank(array: Any, rank: int) -> Any:

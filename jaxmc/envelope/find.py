@@ -10,14 +10,17 @@ from jax import Array
 from jaxmc.checks.arguments import Support
 from jaxmc.checks.printing import describe
 from jaxmc.checks.status import Report, enforce, unless_failed
+from jaxmc.density.fitting.sizes import is_light
 from jaxmc.derivatives.refusal import forbid_gradient
 from jaxmc.envelope.gradient import with_envelope_derivative
 from jaxmc.envelope.messages import explain
 from jaxmc.envelope.proof import prove_bound
 from jaxmc.envelope.search.maximum import search
 from jaxmc.problem import Problem
-from jaxmc.runtime.compiled import compiled
+from jaxmc.runtime.compiled import compiled_lightly_if
 from jaxmc.runtime.portable import Portable
+
+_SCANNED = 2048  # About how many points a scalar search looks at together.
 
 
 @jax.tree_util.register_dataclass
@@ -84,7 +87,7 @@ def find_envelope(
     return enforce(*envelope_of(problem, bool(prove)), explain, throw)
 
 
-@compiled
+@compiled_lightly_if(lambda problem, _: not problem.shape and is_light(problem.target, _SCANNED))
 def envelope_of(problem: Problem, prove: bool) -> tuple[Envelope, Report]:
     """The compiled core of `find_envelope`."""
     found = search(problem)

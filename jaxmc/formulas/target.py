@@ -55,10 +55,14 @@ class Target:
         return self.low.dtype
 
     @property
+    def interior(self) -> tuple[Array, Array]:
+        """The first and last floats inside the support."""
+        return floats.interior(jnp.asarray(self.low), jnp.asarray(self.high))
+
+    @property
     def reach(self) -> tuple[Array, Array]:
-        """The first and last floats inside the support, short of where sums would overflow."""
-        big = jnp.finfo(self.real).max / 1024
-        first, last = floats.interior(jnp.asarray(self.low), jnp.asarray(self.high))
+        """`interior`, short of where sums would overflow."""
+        (first, last), big = self.interior, jnp.finfo(self.real).max / 1024
         return jnp.maximum(first, -big), jnp.minimum(last, big)
 
     def unconfined(self, x: Array) -> Array:

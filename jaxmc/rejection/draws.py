@@ -72,7 +72,9 @@ class Draws:
         """Draws from a table, which is an envelope that accepts every trial."""
         log_m, trials = frozen(law).log_normalizer, jnp.ones(x.shape, jnp.int32)
         rate = unless_failed(law._consistent(), jnp.ones_like(log_m))
-        return Draws(trials, log_m, law.status, x, rate, law._target, True, method="table", _law=law)
+        return Draws(
+            trials, log_m, law.status, x, rate, law._target, True, method="table", _law=law
+        )
 
     @property
     def samples(self) -> Array:

@@ -21,24 +21,27 @@ _NOISE = 0.25  # A trial that finds log f further above its line shows that the 
 
 
 class Accepted(NamedTuple):
-    """Draws, the trials that each took, and the envelope's mass. Unless `done`, they are void."""
+    """Draws, the trials that each took, the envelope's mass and the acceptance rate."""
 
     points: Array
     trials: Array
     log_m: Array
-    done: Array
+    rate: Array
+    void: Array
 
 
 def draw_from_cells(target: Target, hints: Array, stream: Stream, cuts: int) -> Accepted:
     """A draw for each lane. Whether that fails does not depend on the points that were accepted."""
     cells = build_cells(target, hints, cuts)
     blank = np.zeros((), np.result_type(target.real, np.complex64))
-    attempt = Attempt(_trial, lambda outcome: outcome.imag == 0, blank, _MOST_TRIALS, elementwise=False)
+    attempt = Attempt(
+        _trial, lambda outcome: outcome.imag == 0, blank, _MOST_TRIALS, elementwise=False
+    )
     cells = cells._replace(shares=jnp.where(cells.usable, cells.shares, np.nan))
     given = (target, cells.lines, cells.shares)
     outcome = retry_and_finish(attempt, as_they_are, stream, given, None)[0]
-    done = cells.usable & jnp.all(outcome.imag > 0)
-    return Accepted(outcome.real, outcome.imag.astype(jnp.int32), cells.log_mass, done)
+    trials, void = outcome.imag, ~cells.usable | jnp.any(outcome.imag <= 0)
+    return Accepted(outcome.real, trials.astype(jnp.int32), cells.log_mass, 1 / trials.mean(), void)
 
 
 def _trial(stream: Stream, given: Any) -> Array:
@@ -49,7 +52,9 @@ def _trial(stream: Stream, given: Any) -> Array:
     if shares.size <= 4:
         line = jax.tree.map(lambda x: x[0], lines)
         for i in range(1, shares.size):
-            line = jax.tree.map(lambda x, now: jnp.where(shares[i - 1] <= u, x[i], now), lines, line)
+            line = jax.tree.map(
+                lambda x, now: jnp.where(shares[i - 1] <= u, x[i], now), lines, line
+            )
     else:
         i = jnp.sum(shares[:-1] <= u[..., None], axis=-1)
         line = apart(jax.tree.map(lambda x: x[i], lines))

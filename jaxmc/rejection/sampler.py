@@ -14,13 +14,14 @@ from jaxmc.checks import arguments
 from jaxmc.checks.arguments import Shape, ShapeLike, Support
 from jaxmc.checks.status import Report, Status, enforce, first_failure, unless_failed
 from jaxmc.checks.tracers import is_traced
+from jaxmc.density.fitting.sizes import is_light
 from jaxmc.derivatives.rules import frozen
 from jaxmc.envelope.find import envelope_of
 from jaxmc.envelope.messages import explain
 from jaxmc.problem import Problem
 from jaxmc.rejection.batches import FAULT, Tally, run_trials
 from jaxmc.rejection.draws import Draws
-from jaxmc.runtime.compiled import compiled
+from jaxmc.runtime.compiled import compiled_lightly_if
 from jaxmc.streams.chunks import group_size
 from jaxmc.streams.mapping import in_groups
 from jaxmc.streams.sharding import draw_on_mesh
@@ -85,7 +86,7 @@ def _as_log_m(log_m: Any, problem: Problem) -> Array:
     return value.reshape(())
 
 
-@compiled
+@compiled_lightly_if(lambda _, p, __, ___, shape, *rest: is_light(p.target, 16 * math.prod(shape)))
 def _sample(
     key: Array,
     problem: Problem,

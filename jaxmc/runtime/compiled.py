@@ -8,54 +8,99 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
-from jaxmc.checks.tracers import is_traced, lenient
+from jaxmc.checks.tracers import lenient
 from jaxmc.runtime import user_code
 from jaxmc.runtime.fingerprint import hashable
-from jaxmc.runtime.reading import Constant, can_fold, copied, is_staging
+from jaxmc.runtime.reading import Constant, can_fold, copied
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 _REMEMBERED_CALLS = 32  # For each core, of those that run code from outside.
+# Level 0 would be quicker still, but it rounds otherwise, and a key would then give other draws.
+_LESS_EFFORT = {
+    "xla_backend_optimization_level": 1,
+    "xla_llvm_disable_expensive_passes": True,
+    **({"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}),
+}
 
 
-def compiled(fn: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def compiled(
+    fn: Callable[Arguments, Result], is_light: Callable[..., bool] | None = None
+) -> Callable[Arguments, Result]:
     """`jax.jit`, with arrays and floats traced and every other leaf static.
 
     If an argument brings code of its own, as a user's law does, the compiled program is reused
-    only while that code does the same.
+    only while that code does the same. An eager call whose arguments `is_light` takes for little
+    work is compiled with less effort, which gives the same bits.
     """
 
-    def new_jit() -> Any:
+    def new_jit(light: bool = False) -> Any:
+        @lenient
         def core(data: list[Any], rest: "Skeleton") -> Result:
             args, kwargs = rest.fill(data)
             return fn(*args, **kwargs)
 
         core.__name__ = fn.__name__
-        return jax.jit(core, static_argnums=1)
+        return jax.jit(core, static_argnums=1, compiler_options=_LESS_EFFORT if light else None)
 
-    jitted, lock = new_jit(), threading.Lock()
+    jitted, lock = (new_jit(), new_jit(light=True)), threading.Lock()
     latest: dict[Any, tuple[Any, Any]] = {}
 
     @functools.wraps(fn)
     @lenient
     def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         data, rest = separate((args, kwargs), fold=True)
+        light = is_light is not None and _runs_on_cpu_now() and is_light(*args, **kwargs)
         if rest.is_closed() or (seen := user_code.behaviour((args, kwargs), separate)) == ():
-            return jitted(data, rest)
+            return jitted[light](data, rest)
         data = [copied(value) for value in data]
         if seen is None:
-            return new_jit()(data, rest)
+            return new_jit(light)(data, rest)
         with lock:
-            call = (rest, tuple(map(jax.typeof, data)))
+            call = (rest, tuple(map(jax.typeof, data)), light)
             before, current = latest.pop(call, (None, None))
-            latest[call] = seen, (current := current if before == seen else new_jit())
+            latest[call] = seen, (current := current if before == seen else new_jit(light))
             if len(latest) > _REMEMBERED_CALLS:
                 del latest[next(iter(latest))]
         return current(data, rest)
 
+    wrapped.jitted = jitted[False]  # type: ignore[attr-defined]
     return wrapped
+
+
+def compiled_lightly_if(
+    is_light: Callable[..., bool],
+) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
+    """`compiled`, as a decorator with an `is_light`."""
+    return lambda fn: compiled(fn, is_light)
+
+
+def awaiting_key(core: Callable[..., Result], *args: Any) -> Callable[[Any], Result]:
+    """A `compiled` core as a function of its first argument, with the rest taken apart once."""
+    (_, *data), rest = separate(((0.0, *args), {}))
+    if not rest.is_closed():
+        return lambda key: core(key, *args)
+    if is_eager():
+        data = [x if isinstance(x, jax.Array) else jax.device_put(x) for x in data]
+    return lambda key: core.jitted([key, *data], rest)  # type: ignore[attr-defined]
+
+
+def is_eager() -> bool:
+    """Whether no transformation at all is going on."""
+    return bool(get_opaque_trace_state() == _eager_state())
+
+
+@functools.cache
+def _eager_state() -> Any:
+    with jax.core.eval_context():
+        return get_opaque_trace_state()
+
+
+def _runs_on_cpu_now() -> bool:
+    return is_eager() and jax.default_backend() == "cpu"
 
 
 def compiled_if_traced(fn: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -64,7 +109,7 @@ def compiled_if_traced(fn: Callable[Arguments, Result]) -> Callable[Arguments, R
 
     @functools.wraps(fn)
     def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        return (core if is_traced((args, kwargs)) or is_staging() else eager)(*args, **kwargs)
+        return (eager if is_eager() else core)(*args, **kwargs)
 
     return wrapped
 
@@ -75,6 +120,7 @@ class Skeleton:
     def __init__(self, structure: Any, leaves: tuple[Any, ...]) -> None:
         self._structure, self.leaves = structure, leaves
         self._key = (structure, tuple((type(leaf), _name(leaf)) for leaf in leaves))
+        self._hash = hash(self._key)
 
     def is_closed(self) -> bool:
         """Whether the tree is sure to bring no code but jaxmc's."""
@@ -87,10 +133,10 @@ class Skeleton:
         return self._structure.unflatten(leaves)
 
     def __hash__(self) -> int:
-        return hash(self._key)
+        return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Skeleton) and self._key == other._key
+        return self is other or (isinstance(other, Skeleton) and self._key == other._key)
 
 
 def separate(tree: Any, *, fold: bool = False) -> tuple[list[Any], Skeleton]:

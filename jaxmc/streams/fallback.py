@@ -55,7 +55,9 @@ def _by_blocks(fn: Callable[..., Any], most: int, needed: Array, args: Any, resu
 
     if not rows.has_rows(args):
         lanes = jnp.where(needed, jnp.arange(needed.size), needed.size)
-        return loops.cond(jnp.any(needed), lambda: written(lanes, fn(*args), results), lambda: results)
+        return loops.cond(
+            jnp.any(needed), lambda: written(lanes, fn(*args), results), lambda: results
+        )
     block = min(-(-needed.size // (_BLOCKS * _VECTOR)) * _VECTOR, most, needed.size)
     listed, count = list_in_parallel(needed, jnp.full(needed.size + block, needed.size, jnp.int32))
 

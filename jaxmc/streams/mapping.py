@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend import core
 
 from jaxmc.checks.status import Report
 from jaxmc.checks.tracers import lenient
@@ -96,11 +97,13 @@ class Batch:
         return loops.fori_loop(-(-self.size // length), next_group, start)
 
 
-def when_mapped(alone: Callable[..., Any], rule: Callable[[Batch], Any], *args: Any) -> Any:
+def when_mapped(
+    alone: Callable[..., Any], rule: Callable[[Batch], Any], *args: Any, condensed: bool = False
+) -> Any:
     """`alone(*args)`, with no derivative. Under `vmap`, `rule` gives all the elements' results.
 
     Neither function may close over a traced value. A batch that is spread over devices is left
-    to `vmap`, which keeps each element on its device.
+    to `vmap`, which keeps each element on its device. `condensed` says that the rule's reports are.
     """
     leaves, structure = jax.tree.flatten(args)
     traced = [isinstance(leaf, jax.core.Tracer) for leaf in leaves]
@@ -118,21 +121,36 @@ def when_mapped(alone: Callable[..., Any], rule: Callable[[Batch], Any], *args: 
         batch = Batch(size, _filled(leaves, traced, data), mapped, structure)
         plain = size == 0 or any(map(_is_spread, batch.rows))
         results = batch.together(alone) if plain else rule(batch)
-        return results, jax.tree.map(lambda x: _flags(x, plain), results, is_leaf=_is_report)
+        return results, jax.tree.map(
+            lambda x: _flags(x, plain or not condensed), results, is_leaf=_is_report
+        )
 
     return call(data) if data else alone(*args)
 
 
 def in_groups(fn: Callable[..., Any], most: int, *args: Any) -> Any:
     """`fn(*args)`, as in `when_mapped`. Under `vmap`, it runs for so many elements at a time."""
+    leaves, structure = jax.tree.flatten(args)
+    traced = [isinstance(leaf, jax.core.Tracer) for leaf in leaves]
+    if not any(traced):
+        return fn(*args)
+    data = lax.stop_gradient(list(itertools.compress(leaves, traced)))
+    closed, kinds = jax.make_jaxpr(
+        lambda data: fn(*structure.unflatten(_filled(leaves, traced, data))), return_shape=True
+    )(data)
+
+    def traced_once(*data: Array) -> Any:
+        return jax.tree.unflatten(jax.tree.structure(kinds), core.jaxpr_as_fun(closed)(*data))
 
     def rule(batch: Batch) -> Any:
-        def grouped(leaves: list[Any]) -> Any:
-            return replace(batch, leaves=leaves).by_groups(fn, most)
+        blank = replace(batch, leaves=[])
 
-        return in_groups(grouped, max(most // batch.size, 1), batch.leaves)  # For an outer `vmap`.
+        def grouped(*leaves: Array) -> Any:
+            return replace(blank, leaves=list(leaves)).by_groups(traced_once, most)
 
-    return when_mapped(fn, rule, *args)
+        return in_groups(grouped, max(most // batch.size, 1), *batch.leaves)  # For an outer `vmap`.
+
+    return when_mapped(traced_once, rule, *data, condensed=True)
 
 
 def _is_report(node: Any) -> bool:

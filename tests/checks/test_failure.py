@@ -1,6 +1,9 @@
 """Failure is loud: at once for bad arguments, and by status or exception while running."""
 
 import math
+import re
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +37,43 @@ def test_a_low_envelope_raises_the_same_text_everywhere(key):
             jax.block_until_ready(call())
 
 
+def test_under_jit_the_error_is_our_message_alone(key):
+    with pytest.raises(Exception, match=r"^INTERNAL: jaxmc.SamplingError: The envelope.*TED\]$"):
+        jax.block_until_ready(jax.jit(lambda h: in_a_box(key, h).trials)(2.0))
+
+
+def test_a_failure_in_a_branch_that_was_not_taken_names_its_cure(key):
+    def if_high(height, **options):
+        draw = lambda: in_a_box(key, height, **options).samples[0]
+        return jax.lax.cond(height > 2.35, draw, lambda: 0.5)
+
+    heights = jnp.array([2.4, 2.0])
+    with pytest.raises(Exception, match=r"branch of a cond .* pass throw=False"):
+        jax.block_until_ready(jax.vmap(if_high)(heights))
+    assert jax.vmap(lambda h: if_high(h, throw=False))(heights)[1] == 0.5
+
+
+CACHED = """
+import sys, jax, jaxmc
+jax.config.update("jax_compilation_cache_dir", sys.argv[1])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+key, hits = jax.random.key(0), []
+jax.monitoring.register_event_listener(lambda name, **_: hits.append(name.endswith("cache_hits")))
+draw = lambda h: jaxmc.rejection_sample(key, lambda x: 0 * x, jaxmc.Uniform(), log_m=h).samples
+program = jax.jit(draw).lower(0.0).compile()
+print(sum(hits), 0 < float(program(0.0)) < 1)
+float(program(-1.0))
+"""
+
+
+def test_a_program_that_can_raise_comes_from_the_persistent_cache(tmp_path):
+    for expected in ("0 True", "1 True"):
+        command = [sys.executable, "-c", CACHED, str(tmp_path)]
+        run = subprocess.run(command, capture_output=True, text=True, check=False)
+        assert run.stdout.strip() == expected
+        assert "[ENVELOPE_VIOLATED]" in run.stderr
+
+
 def test_success_never_calls_the_host(key, monkeypatch):
     monkeypatch.setattr("jaxmc.checks.status._raise_first", lambda *_: pytest.fail("called"))
     draws = jax.jit(jax.vmap(lambda h: in_a_box(key, h)))(jnp.array([2.4, 3.0]))
@@ -52,7 +92,7 @@ def test_without_throw_each_element_has_its_status(key):
     np.testing.assert_array_equal(
         np.isnan(draws.expectation(jnp.square).value), [False, True, True]
     )
-    assert "callback" not in run.lower(heights).as_text()
+    assert not re.search("callback|jaxmc_abort", run.lower(heights).as_text())
 
 
 def test_lanes_that_run_out_are_missing(key):

@@ -243,7 +243,7 @@ def test_under_jit_a_refusal_is_an_error_or_without_throw_nan(key):
     with pytest.raises(Exception, match="The log-density jumps"):
         jax.jit(jax.grad(lambda t: mass(t, True)))(1.0).block_until_ready()
     quiet = jax.jit(jax.vmap(jax.grad(lambda t: mass(t, False))))
-    assert "callback" not in quiet.lower(jnp.ones(2)).as_text()
+    assert "jaxmc_abort" not in quiet.lower(jnp.ones(2)).as_text()
     np.testing.assert_array_equal(quiet(jnp.array([1, -50.0])), [np.nan, 0])
 
 

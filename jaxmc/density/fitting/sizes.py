@@ -17,6 +17,7 @@ _HEADROOM = 1.5  # The count of the panels that are needed is an estimate.
 _LEAST_GROWTH = 4  # Each size is compiled anew.
 _PANELS_FOR_AN_ENTRY = 4
 _REMEMBERED = 256
+_LIGHT = 2**15  # Array elements.
 
 
 class Sizes(NamedTuple):
@@ -49,10 +50,13 @@ def _sizes(program: Program) -> Sizes:
 
     closed = program.jaxpr
     marks = [0] * (len(closed.in_avals) - 1) + [1]
-    jax.eval_shape(
-        lambda *inputs: walk(closed, inputs, marks, visit).outputs, *closed.in_avals
-    )
+    jax.eval_shape(lambda *inputs: walk(closed, inputs, marks, visit).outputs, *closed.in_avals)
     return Sizes(max(widths), max(entries))
+
+
+def is_light(target: Target, points: int) -> bool:
+    """Whether work on the formula at so many places at a time is quicker to run than to compile."""
+    return points * Sizes.of(target).widest <= _LIGHT
 
 
 def default_panels(real: np.dtype, hints: int) -> int:

@@ -44,10 +44,11 @@ class SteepEnd(NamedTuple):
         long = jnp.where(place == high, slope, -slope) * (high - low) > _LONG
         return long & (jnp.abs(log_density - jnp.log(jnp.abs(slope)) - log_mass) <= slack)
 
-    def quantile(self, p: Array, q: Array) -> Array:
-        """The quantile of that exponential."""
+    def quantile(self, p: Array, q: Array, x: Array) -> Array:
+        """The quantile of that exponential: at p, or if p is negative, the one that is now x."""
         rising = self.slope > 0
-        depth = log_of_pair(jnp.where(rising, p, q), jnp.where(rising, q, p))
+        depth = log_of_pair(jnp.abs(jnp.where(rising, p, q)), jnp.abs(jnp.where(rising, q, p)))
+        depth = jnp.where(p < 0, frozen((x - self.place) * self.slope), depth)
         return self.place + ratio(depth, self.slope)
 
 

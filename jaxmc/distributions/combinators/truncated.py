@@ -1,5 +1,7 @@
 """Any scalar law, restricted to an interval."""
 
+import math
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax
@@ -13,11 +15,12 @@ from jaxmc.checks.arguments import Shape, Support
 from jaxmc.checks.tracers import is_traced
 from jaxmc.derivatives.rules import frozen, nan_gradient_if
 from jaxmc.distributions.base import Distribution, real_dtype, widened
+from jaxmc.distributions.combinators.filtering import draw_within
 from jaxmc.distributions.combinators.steep_tail import SteepEnd, steep_end, with_derivative_of
 from jaxmc.distributions.family import Family
 from jaxmc.distributions.foreign.adapter import as_distribution
 from jaxmc.distributions.gaps import hollow, with_nan_gradients
-from jaxmc.distributions.interval_mass import NARROW, NOISE, mass_between
+from jaxmc.distributions.interval_mass import NARROW, NOISE, at_both, mass_between
 from jaxmc.distributions.moments import mean_and_variance
 from jaxmc.distributions.parameters import Rule, with_rank
 from jaxmc.distributions.quantiles import search_quantile, solve_quantile, with_implicit_derivative
@@ -25,12 +28,14 @@ from jaxmc.distributions.tables.cells import ratio
 from jaxmc.numerics import floats
 from jaxmc.numerics.series import log_sum_exp
 from jaxmc.runtime import loops
-from jaxmc.runtime.compiled import compiled
+from jaxmc.runtime.compiled import compiled_lightly_if
 from jaxmc.streams.stream import Stream
 from jaxmc.variates import standard
 
 _END = Rule("a number", lambda x: x >= -np.inf, 0.0)
 _RAREST_DRAW = 2.0**-66
+_AMPLE = 0.05  # With more of the base's mass than this, rejection beats solving for quantiles.
+_LIGHT = 1024  # Laws in a batch.
 _TOLERANCE = 1e-3  # The largest relative error in the mass of the interval.
 _FEW_FLOATS = 8  # Rounding adds 1e-3 to the variance of a law with this standard deviation.
 _NEARLY_LEVEL = 0.1  # Over this change in the log-density, the variance is a uniform's to 1e-3.
@@ -40,8 +45,9 @@ _LEVEL_WITHIN = 0.4  # Over eps^0.4 of a tail's mass, a smooth density's slope c
 class Truncated(Family):
     """The law of `base` given that it lies in [low, high], however far out that is.
 
-    Drawn by inversion. Where the base's own quantile would underflow or cancel, it solves for
-    the draw in log space, which is slower. Derivatives are implicit, also in the two ends.
+    Drawn by inversion, or by rejection if the base has no formula for its quantile and much mass
+    in the interval. Where that quantile would underflow or cancel, it solves for the draw in log
+    space, which is slower. Derivatives are implicit, also in the two ends.
 
     If the base cannot tell how its mass is spread over the interval, because rounding swamps its
     tails there, that is an error (NaN if anything is traced).
@@ -54,7 +60,9 @@ class Truncated(Family):
     base: Distribution
     low: Array
     high: Array
+    _static = ("_checked", "_hopeful")
     _checked = False  # Set on a copy, so that its inner calls do not check again.
+    _hopeful = False  # Likewise, to give NaN where a draw would have to be solved for.
 
     def __init__(self, base: Any, low: ArrayLike = -np.inf, high: ArrayLike = np.inf) -> None:
         self.base = as_distribution(base)
@@ -149,6 +157,9 @@ class Truncated(Family):
             return jnp.bool_(True)
         return (self.low <= self.high) & jnp.logical_and(*self._verdict())
 
+    def _usually(self) -> Self | None:
+        return None if self._discrete else self._replace(_checked=True, _hopeful=True)
+
     def _hollow(self, low: Any, high: Any) -> Any:
         return hollow(self.base, jnp.maximum(low, self.low), jnp.minimum(high, self.high))
 
@@ -165,10 +176,15 @@ class Truncated(Family):
         total = log_sum_exp(jnp.stack([lower, upper]))
         return lower - total, upper - total
 
+    def _plain_mass(self) -> tuple[Array, Array, Array]:
+        """The base's mass in the interval, and its two tails at both ends."""
+        below, above = at_both(self.base._tails, *self._ends())
+        mass = jnp.where(above[0] < below[1], above[0] - above[1], below[1] - below[0])
+        return mass, below, above
+
     def _through_base(self, p: Array, q: Array) -> tuple[Array, Array]:
         """The base's quantile at the matching probability if that is accurate, or a first try."""
-        (below_a, above_a), (below_b, above_b) = map(self.base._tails, self._ends())
-        mass = jnp.where(above_a < below_b, above_a - above_b, below_b - below_a)
+        mass, (below_a, below_b), (above_a, above_b) = self._plain_mass()
         wide = mass >= NARROW * jnp.minimum(above_a, below_b)
         accurate = wide & (mass * _RAREST_DRAW > jnp.finfo(mass.dtype).tiny)
         x = self.base._invert(below_a + p * mass, above_b + q * mass)
@@ -200,10 +216,25 @@ class Truncated(Family):
                 (2,) + (1,) * len(law.batch_shape)
             )
             return search_quantile(law, p, q, *law._quantile(rare, rare[::-1]))
-        x, accurate = law._through_base(p, q)
-        solved = loops.if_any(~accurate, lambda: solve_quantile(law, p, q, x))
+
+        def inverted() -> Array:
+            x, accurate = law._through_base(p, q)
+            return jnp.where(
+                accurate, x, law._slowly(~accurate, lambda: solve_quantile(law, p, q, x))
+            )
+
+        if law.base._solves_quantiles:
+            ample = law._plain_mass()[0] > _AMPLE
+            x = draw_within(law.base, stream.split(3)[2], *law.support, ample)
+            x = jnp.where(ample, x, law._slowly(~ample, inverted))
+            pair = jnp.where(ample, -1, p), q  # No uniform stands behind such a draw.
+        else:
+            x, pair = inverted(), (p, q)
         ends = floats.interior(*(jnp.asarray(end) for end in law.support))
-        return self._differentiable(jnp.clip(jnp.where(accurate, x, solved), *ends), p, q)
+        return self._differentiable(jnp.clip(x, *ends), *pair)
+
+    def _slowly(self, needed: Array, compute: Callable[[], Array]) -> Any:
+        return np.nan if self._hopeful else loops.if_any(needed, compute)
 
     def _quantile(self, p: Array, q: Array) -> Array:
         if self._discrete:
@@ -225,7 +256,7 @@ class Truncated(Family):
         place = jnp.where(far, jnp.where(end.slope > 0, *self.support[::-1]), x)
         implicit = with_implicit_derivative(self, place, p)
         implicit = nan_gradient_if(~far & (noise > _TOLERANCE), implicit)
-        explicit = loops.if_any(far, lambda: SteepEnd.at(self._near_base, place).quantile(p, q))
+        explicit = loops.if_any(far, lambda: SteepEnd.at(self._near_base, place).quantile(p, q, x))
         return jnp.where(far, explicit, implicit)
 
     def _steep_end(self) -> tuple[SteepEnd, Array, Array]:
@@ -257,7 +288,7 @@ class Truncated(Family):
         return jnp.where(coarse, known, variance)
 
 
-@compiled
+@compiled_lightly_if(lambda law: math.prod(law.batch_shape) <= _LIGHT)
 def _examine(law: Truncated) -> list[Array]:
     law = widened(law)
     return jnp.broadcast_arrays(*law._verdict(), ~law.base._valid())

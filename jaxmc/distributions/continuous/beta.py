@@ -39,6 +39,7 @@ class Beta(Family):
     """
 
     _rules: ClassVar[dict[str, Rule]] = {"alpha": POSITIVE, "beta": POSITIVE}
+    _solves_quantiles = True
     alpha: Array
     beta: Array
 
@@ -108,6 +109,7 @@ class StudentT(LocationScale):
 
     _rules: ClassVar[dict[str, Rule]] = {"df": POSITIVE, "loc": REAL, "scale": POSITIVE}
     _is_formula = False
+    _solves_quantiles = True
     df: Array
 
     def __init__(self, df: ArrayLike, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> None:

@@ -28,6 +28,8 @@ _LIFT = 2.0**53  # Tiny points are scaled up by this, or their differences would
 class _GammaPower(Family):
     """The law of X, where (rate X)^power is standard gamma with concentration a."""
 
+    _solves_quantiles = True
+
     @property
     def support(self) -> Support:
         """From 0 to infinity."""

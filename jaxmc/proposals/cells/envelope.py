@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc.cpu.kernels import apart
-from jaxmc.formulas.noise import level_at
+from jaxmc.formulas.noise import MOST_NOISE
+from jaxmc.formulas.rounding import noise_at
 from jaxmc.formulas.target import Target
 from jaxmc.numerics import floats
 from jaxmc.proposals.cells.cell import Edges, Line, cover
@@ -66,7 +67,7 @@ def build_cells(target: Target, hints: Array, cuts: int) -> Cells:
     for i, end in enumerate((first, last)):  # At a pole, floats cannot hold the nearest mass.
         sliver = at_ends[i] + jnp.log(jnp.abs(beside[i] - end))
         usable &= ~((at_ends[i] > at_ends[i + 2] + 0.01) & (sliver > found.seen + _FAINT))
-    usable &= _is_sharp(target, peak, found.lines, jnp.exp(found.masses - top))
+    usable &= _is_sharp(target, found)
     return Cells(found.lines, totals / totals[-1], top + jnp.log(totals[-1]), usable)
 
 
@@ -79,24 +80,32 @@ def _heights(target: Target, points: Any) -> Array:
     return jnp.where(jnp.isnan(log_f), -np.inf, log_f)
 
 
-def _is_sharp(target: Target, peak: Peak, lines: Line, weights: Array) -> Array:
-    """Whether floats resolve the law, and rounding in the formula does not bend it."""
-    x, width = peak.x[None], peak.width[None]
-    if weights.size > _PARTS:
-        width = lines.length * jnp.minimum(lines.drop, 1)
-        x = lines.origin + 0.5 * width
-    else:
-        weights = jnp.ones_like(x)
-    coarse = jnp.sum(jnp.where(jnp.abs(width) < _FEWEST_FLOATS * floats.spacing(x), weights, 0))
-    return (coarse < 0.01) & ~level_at(target, x, weights).bends
+def _is_sharp(target: Target, found: _Cut) -> Array:
+    """Whether floats resolve the heaviest cell, and rounding in the formula does not bend it."""
+    line = _heaviest(found.masses, found.lines)[1]
+    width = line.length * jnp.minimum(line.drop, 1)
+    x = line.origin + 0.5 * width
+    quiet = noise_at(target.function, x, target.real).own <= MOST_NOISE
+    return quiet & (jnp.abs(width) >= _FEWEST_FLOATS * floats.spacing(x))
+
+
+def _heaviest(masses: Array, cells: Any) -> tuple[Array, Any]:
+    slots = jnp.arange(masses.size)
+    i = jnp.min(jnp.where(masses == jnp.max(masses), slots, slots.size - 1))
+    return i, apart(jax.tree.map(lambda x: x[i], cells))
 
 
 def _cut(target: Target, peak: Peak, parent: Edges) -> _Cut:
     """Cut a cell in four. The parts are equal in a stretched distance, log(1 + |x - peak|)."""
     width = parent.high - parent.low
 
+    # A pole has no width that says where its mass ends.
+    bulk = jnp.where(peak.convex, jnp.maximum(peak.width, 1), peak.width)
+
     def stretched(x: Array) -> Array:
-        return jnp.sign(x - peak.x) * (jnp.log(peak.width + jnp.abs(x - peak.x)) - jnp.log(peak.width))
+        return jnp.sign(x - peak.x) * (
+            jnp.log(peak.width + jnp.abs(x - peak.x)) - jnp.log(peak.width)
+        )
 
     first, last = apart((stretched(parent.low), stretched(parent.high)))
     nearest = jnp.clip(0, first, last)
@@ -107,7 +116,9 @@ def _cut(target: Target, peak: Peak, parent: Edges) -> _Cut:
     def edge(share: Array) -> tuple[Array, Array]:
         t = begin + share * window
         x = peak.x + jnp.sign(t) * (jnp.exp(jnp.abs(t) + jnp.log(peak.width)) - peak.width)
-        x = jnp.clip(jnp.where(window < 0.5, parent.low + share * width, x), parent.low, parent.high)
+        x = jnp.clip(
+            jnp.where(window < 0.5, parent.low + share * width, x), parent.low, parent.high
+        )
         log_f = target.unconfined(x)
         return x, jnp.where(jnp.isnan(log_f), -np.inf, log_f)
 
@@ -115,14 +126,18 @@ def _cut(target: Target, peak: Peak, parent: Edges) -> _Cut:
         low, at_low, seen, remote = left
         high, at_high = apart(loops.choose(share < 1, edge(share), (parent.high, parent.at_high)))
         edges, distance = Edges(low, high, at_low, at_high), jnp.abs(high - peak.x)
-        line, least = cover(target, edges, peak.width + jnp.abs(jnp.clip(peak.x, low, high) - peak.x))
-        out_there = jnp.where(distance > _FAR * peak.width, at_high + jnp.log(distance), -np.inf)
+        line, least = cover(
+            target, edges, peak.width + jnp.abs(jnp.clip(peak.x, low, high) - peak.x)
+        )
+        out_there = jnp.where(distance > _FAR * bulk, at_high + jnp.log(distance), -np.inf)
         carried = (high, at_high, jnp.maximum(seen, least), jnp.maximum(remote, out_there))
         return carried, (edges, line, jnp.where(line.height > -np.inf, line.log_mass, -np.inf))
 
     nothing = jnp.full_like(width, -np.inf)
     shares = np.arange(1, _PARTS + 1, dtype=width.dtype) / _PARTS
-    (_, _, seen, remote), cells = loops.scan(next_cell, (parent.low, parent.at_low, nothing, nothing), shares)
+    (_, _, seen, remote), cells = loops.scan(
+        next_cell, (parent.low, parent.at_low, nothing, nothing), shares
+    )
     return _Cut(*cells, seen, remote)
 
 
@@ -131,16 +146,21 @@ def _refine(target: Target, peak: Peak, whole: Edges, cuts: int) -> _Cut:
     slots = jnp.arange(_PARTS * cuts)
 
     def fits(state: tuple[_Cut, Array]) -> Array:
-        return jnp.max(state[0].masses) <= state[0].seen + _TIGHT
+        """One cut is enough if it can be used at all, as it is when no more are allowed."""
+        now = state[0]
+        once = jnp.all(now.masses[_PARTS:] == -np.inf)
+        return jnp.max(now.masses) <= now.seen + jnp.where(once, _LOOSEST, _TIGHT)
 
     def cut_heaviest(state: tuple[_Cut, Array]) -> tuple[_Cut, Array]:
         (now, used), done = state, fits(state)
-        i = jnp.min(jnp.where(now.masses == jnp.max(now.masses), slots, slots.size - 1))
-        new = _cut(target, peak, apart(jax.tree.map(lambda x: x[i], now.edges)))
+        i, parent = _heaviest(now.masses, now.edges)
+        new = _cut(target, peak, parent)
         new = new._replace(masses=jnp.where(done, -np.inf, new.masses))
         old = now._replace(masses=jnp.where((slots == i) & ~done, -np.inf, now.masses))
         cells = jax.tree.map(lambda a, b: lax.dynamic_update_slice(a, b, [used]), old[:3], new[:3])
-        signs = (jnp.where(done, a, jnp.maximum(a, b)) for a, b in zip(now[3:], new[3:], strict=True))
+        signs = (
+            jnp.where(done, a, jnp.maximum(a, b)) for a, b in zip(now[3:], new[3:], strict=True)
+        )
         return _Cut(*cells, *signs), used + _PARTS
 
     zeros, nothing = jnp.zeros(slots.size, target.real), jnp.full((), -np.inf, target.real)

@@ -58,11 +58,20 @@ def find_peak(target: Target, hint: Array | None) -> Peak:
         blind = jnp.where(open_ended, x + sign * stride, far + (x - far) / factor)
         after = jnp.where(trusted, x + newton, blind)
         steepness = jnp.maximum(jnp.abs(slope), jnp.sqrt(jnp.abs(curvature)))
-        done = (slope**2 <= _CLOSE**2 * -curvature) | (jnp.abs(slope) * (high - low) < _CLOSE * length)
+        done = (slope**2 <= _CLOSE**2 * -curvature) | (
+            jnp.abs(slope) * (high - low) < _CLOSE * length
+        )
         done = (done & (steepness < np.inf)) | (after == x)
         width = jnp.where((steepness > 0) & (steepness < np.inf), length / steepness, length)
         gallop = jnp.where(trusted, 2, jnp.clip(factor * factor, 2, 2.0**16))
-        moved = _Climb(Peak(jnp.where(done, x, after), width, curvature > 0), low, high, after - x, gallop, done)
+        moved = _Climb(
+            Peak(jnp.where(done, x, after), width, curvature > 0),
+            low,
+            high,
+            after - x,
+            gallop,
+            done,
+        )
         return loops.choose(now.done, now, moved)
 
     zero = jnp.zeros_like(start)
@@ -80,7 +89,9 @@ def _derivatives(target: Target, x: Array, length: Array) -> tuple[Array, Array]
     """The first two, with x in units of `length`. They are 0 where autodiff has none."""
 
     def slope(x: Array) -> Array:
-        return jax.jvp(lambda x: plainly(target.function, x).sum().astype(x.dtype), (x,), (length,))[1]
+        return jax.jvp(
+            lambda x: plainly(target.function, x).sum().astype(x.dtype), (x,), (length,)
+        )[1]
 
     try:
         return jax.jit(lambda x: jax.jvp(slope, (x,), (length,)))(x)

@@ -1,0 +1,25 @@
+"""Draw from a law until the draw lies in an interval."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.distributions.base import Distribution
+from jaxmc.streams.retry import retry
+from jaxmc.streams.schedule import Attempt
+from jaxmc.streams.stream import Stream
+
+_MAX_TRIALS = 2048  # With a twentieth of the mass in the interval, all fail once in 10^45.
+
+
+def draw_within(law: Distribution, stream: Stream, low: Array, high: Array, wanted: Array) -> Array:
+    """For a law whose parameters are all scalars in each lane. Where not `wanted`, any draw."""
+
+    def trial(stream: Stream, given: tuple[Distribution, Array, Array]) -> Array:
+        law, low, high = given
+        x = law._draw(stream)
+        return jnp.where((x < low) | (x > high), -np.inf, x)
+
+    attempt = Attempt(trial, lambda x: x == -np.inf, np.array(-np.inf, law.dtype), _MAX_TRIALS)
+    ends = jnp.where(wanted, low, -np.inf), jnp.where(wanted, high, np.inf)
+    return retry(attempt, stream, (law, *ends))
