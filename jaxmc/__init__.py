@@ -12,6 +12,7 @@ from jaxmc import random
 from jaxmc.automatic.front_door import sample
 from jaxmc.checks.status import SamplingError, Status
 from jaxmc.density.from_density import from_density
+from jaxmc.density.integers.from_mass import from_mass
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.combinators.mixture import Mixture
 from jaxmc.distributions.combinators.transformed import Transformed
@@ -26,6 +27,7 @@ from jaxmc.distributions.discrete.counts import Bernoulli, Binomial, Geometric, 
 from jaxmc.distributions.foreign.adapter import as_distribution
 from jaxmc.distributions.multivariate.from_gammas import Dirichlet, NormalGamma
 from jaxmc.distributions.multivariate.normal import MultivariateNormal
+from jaxmc.distributions.multivariate.student import MultivariateStudentT
 from jaxmc.distributions.tables.histogram import Histogram
 from jaxmc.distributions.tables.piecewise_linear import PiecewiseLinear
 from jaxmc.envelope.find import Envelope, find_envelope
@@ -34,6 +36,7 @@ from jaxmc.montecarlo.expectation import expectation
 from jaxmc.montecarlo.importance import Weighted, importance_sample
 from jaxmc.montecarlo.metropolis import Chain, metropolis_hastings
 from jaxmc.proposals.boxes.build import BuiltEnvelope, build_envelope
+from jaxmc.proposals.fitting.fit import FittedProposal, fit_proposal
 from jaxmc.proposals.tuning.tune import Tuning, tune_proposal
 from jaxmc.rejection.draws import Draws
 from jaxmc.rejection.sampler import rejection_sample
@@ -56,6 +59,7 @@ __all__ = [
     "Envelope",
     "Estimate",
     "Exponential",
+    "FittedProposal",
     "Gamma",
     "GeneralizedGamma",
     "Geometric",
@@ -67,6 +71,7 @@ __all__ = [
     "Logistic",
     "Mixture",
     "MultivariateNormal",
+    "MultivariateStudentT",
     "Normal",
     "NormalGamma",
     "Pareto",
@@ -87,7 +92,9 @@ __all__ = [
     "estimate",
     "expectation",
     "find_envelope",
+    "fit_proposal",
     "from_density",
+    "from_mass",
     "generalized_inverse",
     "importance_sample",
     "inversion",

@@ -1,16 +1,22 @@
 """`sample`: draws from a log-density, by a method chosen for it."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxmc.automatic.scalars import sample_scalars
+from jaxmc.automatic.vectors import sample_vectors
 from jaxmc.checks import arguments
 from jaxmc.checks.arguments import ShapeLike
-from jaxmc.problem import target_alone
+from jaxmc.density.integers.from_mass import from_mass
+from jaxmc.problem import as_target
+from jaxmc.proposals.fitting.setting import setting_of
 from jaxmc.rejection.draws import Draws
+from jaxmc.streams.sharding import check_mesh
 
 
 def sample(
@@ -21,12 +27,52 @@ def sample(
     support: Any = None,
     init: Any = None,
     throw: bool = True,
+    components: int | None = None,
+    max_trials: int | None = None,
     mesh: jax.sharding.Mesh | None = None,
+    progress: bool = False,
 ) -> Draws:
-    """Temporary."""
-    key, shape = arguments.as_key(key), arguments.as_shape(shape)
-    target = target_alone(log_density, (-np.inf, np.inf) if support is None else support)
-    hints = arguments.cast(
-        arguments.as_real(() if init is None else init, "init").ravel(), target.real
-    )
-    return sample_scalars(key, target, shape, hints, throw, mesh)
+    """Independent draws from the density proportional to f, by a method that suits it.
+
+    The result's `method` names it: "cells" for up to 1,024 draws of one real number, which needs
+    almost no set-up, so that each element of a `vmap` can have its own density; "table" for more,
+    and for an integer; and "mixture", rejection from a fitted proposal, for several numbers. In
+    several dimensions a mode that neither the fit nor a trial finds is missed.
+
+    Args:
+        key: A JAX random key.
+        log_density: log f, as a function of one point, or a distribution. It need not be
+            normalised.
+        shape: The number or shape of the draws.
+        support: A pair (low, high) outside which f is zero. For a pytree point, a pair of pytrees,
+            or a pytree prefix of pairs such as `{"tau": (0, jnp.inf)}`. The default is unbounded.
+        init: An example point, which gives the structure, shapes and dtype of a point, and a place
+            to start looking: a number, an array or any pytree. An integer means a law on the
+            integers. A list of points gives several starts. The default has the shape of `support`.
+        throw: Whether a failure raises `SamplingError`, or only sets `status`.
+        components: For "mixture", as in `fit_proposal`.
+        max_trials: For "mixture", the most trials that a draw may take on average. The default
+            allows 100, and more if they would take under about a minute.
+        mesh: Devices over which to spread the first axis of `shape`.
+        progress: Show a progress bar, in an eager call by "mixture" with no mesh. Needs tqdm.
+
+    >>> log_f = lambda p: -p["rate"] - jnp.sum((p["w"] - p["rate"]) ** 2) / 2
+    >>> init, support = {"rate": 1.0, "w": jnp.zeros(3)}, {"rate": (0, jnp.inf)}
+    >>> draws = jaxmc.sample(key, log_f, 20_000, init=init, support=support)
+    >>> print(draws.samples["w"].shape, f"{draws.samples['rate'].mean():.1f}")
+    (20000, 3) 1.0
+    """
+    key, setting = arguments.as_key(key), setting_of(log_density, init, support)
+    shape = arguments.as_shape(shape, (setting.layout.size,))
+    max_trials = None if max_trials is None else arguments.as_count(max_trials, "max_trials")
+    check_mesh(mesh)
+    whole = not jnp.issubdtype(setting.dtype, jnp.floating)
+    if setting.layout.size > 1 or (setting.shape != () and not whole):
+        return sample_vectors(key, setting, shape, components, max_trials, throw, mesh, progress)
+    ends = setting.ends[0][0], setting.ends[1][0]
+    if whole:
+        law = from_mass(log_density, ends, points=setting.starts.ravel(), throw=throw)
+        return replace(Draws._by_table(law, key, shape, mesh), _throw=bool(throw))
+    point, line = jax.ShapeDtypeStruct((), setting.real), (-np.inf, np.inf)
+    target = as_target(log_density, ends, point, setting.real, line)
+    return sample_scalars(key, target, shape, setting.starts.ravel(), throw, mesh)

@@ -45,7 +45,7 @@ def sample_scalars(
         draws = Draws(trials, log_m, report.status, points, rate, target, True, method="cells")
     else:
         law, report = _table(frozen(target), frozen(hints))
-        draws = Draws._by_table(law.sample(key, shape, mesh=mesh), law._replace(_target=target))
+        draws = Draws._by_table(law._replace(_target=target), key, shape, mesh)
     return enforce(replace(draws, _throw=bool(throw)), report, _explain, throw)
 
 

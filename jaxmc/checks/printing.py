@@ -20,6 +20,8 @@ def show(value: Any) -> str:
 
 def brief(value: Any) -> str:
     """A small array in full, and a large or traced one as its type."""
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{name}: {brief(part)}" for name, part in value.items()) + "}"
     if not hasattr(value, "dtype"):
         return repr(value)
     if is_traced(value) or value.size > _MOST_ENTRIES:
@@ -33,6 +35,8 @@ def describe(result: Any, *names: str) -> str:
     for name in names:
         value = vars(result).get(f"_{name}", None)
         value = getattr(result, name) if value is None else value
+        if name == "samples" and vars(result).get("_layout"):
+            value = result._layout.restore(value)
         named = name == "status" and not is_traced(value) and np.ndim(value) == 0
         parts.append(f"{name}={Status(int(value)).name if named else brief(value)}")
     return f"{type(result).__name__}({', '.join(parts)})"

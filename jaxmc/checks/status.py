@@ -131,6 +131,7 @@ def enforce(result: Result, report: Report, explain: Explain, throw: bool) -> Re
 def _checker(explain: Explain) -> Callable[[Report], Array]:
     """A traceable check of a condensed report, which calls the host only upon a failure."""
 
+    @jax.jit  # Its constants stay inside, where the `vmap` of a `cond` cannot map them.
     def raise_on_host(report: Report) -> Array:
         function, given = getattr(explain, "func", explain), getattr(explain, "args", ())
         name = f"{function.__module__}.{function.__qualname__}{given}"

@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmc.bounds.enclose import can_enclose
@@ -81,10 +82,10 @@ def _change(
     """The change in a quantity that both ways can give."""
     dots = jax.tree.structure(target).flatten_up_to(tangents)
     moving = tuple(i for i, dot in enumerate(dots) if is_perturbed(dot))
-    slopes = x.size * sum(dots[i].size for i in moving)
+    slopes = x.size * sum(np.size(dots[i]) for i in moving)
     if x.size <= _FEW_DRAWS and 0 < slopes <= _FEW_SLOPES and can_enclose(target.function):
         pairs = zip(of_integrals(_integrals(moving, target, x.ravel())), moving, strict=True)
-        return sum(jnp.sum(s * dots[i], tuple(range(-dots[i].ndim, 0))) for s, i in pairs)  # type: ignore[return-value]
+        return sum(jnp.sum(s * dots[i], tuple(range(-np.ndim(dots[i]), 0))) for s, i in pairs)  # type: ignore[return-value]
     law = _table(target)
     return jvp_of_perturbed(lambda t: of_table(law._replace(_target=t)), target, tangents)[1]
 
@@ -115,7 +116,7 @@ def _outward_or_table(moving: tuple[int, ...], target: Target, x: Array) -> Inte
         found, trusted = _outward(moving, target, x)
         return where_needed(~trusted & jnp.any(x == x), by_table, 1, (target, x), found)
 
-    numbers = 1 + sum(jax.tree.leaves(target)[i].size for i in moving)
+    numbers = 1 + sum(np.size(jax.tree.leaves(target)[i]) for i in moving)
     most = group_size(x.size * max(_STATE * numbers // 2, Sizes.of(target).widest))
     return in_groups(either, most, target, x)
 

@@ -1,24 +1,20 @@
 """The law that a table of a density stands for."""
 
-from collections.abc import Callable
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.checks.arguments import Shape, Support
-from jaxmc.checks.printing import describe
-from jaxmc.checks.status import Status, unless_failed
-from jaxmc.checks.tracers import is_traced
+from jaxmc.checks.arguments import Support
+from jaxmc.checks.status import unless_failed
 from jaxmc.cpu.kernels import apart
 from jaxmc.density import table as tables
+from jaxmc.density.built import Built
 from jaxmc.density.fitting.verdict import Verdict
 from jaxmc.density.panels import Panels, rays_of, rule_for
 from jaxmc.density.rays import INTEGRABLE
 from jaxmc.derivatives.rules import frozen, nan_gradient_if
-from jaxmc.distributions.family import Family
 from jaxmc.distributions.gaps import with_nan_gradients
 from jaxmc.distributions.quantiles import with_implicit_derivative
 from jaxmc.formulas.target import Target, with_slope
@@ -32,7 +28,7 @@ from jaxmc.variates.alias_table import build_alias_table
 _SHARES_A_WORD = 2048  # With more panels, the word that picks one has too few bits left to place x.
 
 
-class Tabulated(Family):
+class Tabulated(Built):
     """The law that `from_density` returns. One that comes out of `jax.vmap` is a batch.
 
     Attributes:
@@ -58,11 +54,6 @@ class Tabulated(Family):
         return self._target.low, self._target.high
 
     @property
-    def batch_shape(self) -> Shape:
-        """Empty, unless `jax.vmap` has added axes."""
-        return np.shape(self.status)
-
-    @property
     def log_normalizer(self) -> Array:
         """The log of the integral of `exp(log_density)` over the support."""
         return _log_normalizer(self)
@@ -78,20 +69,8 @@ class Tabulated(Family):
     def _real(self) -> np.dtype:
         return self._target.real
 
-    def _consistent(self) -> Array:
-        return jnp.asarray(self.status == Status.OK.value)
-
     def _masses(self) -> tables.Masses:
         return tables.live_masses(self._target, self._points, self._table)
-
-    def _each(self, fn: Callable[..., Any], *arrays: Array) -> Any:
-        """Apply `fn(law, *arrays)` to each law of the batch, whose axes come last in arrays."""
-        shape = np.broadcast_shapes(self.batch_shape, *(array.shape for array in arrays))
-        if shape[len(shape) - len(self.batch_shape) :] != self.batch_shape:
-            raise ValueError(f"A batch of shape {self.batch_shape} cannot be broadcast to {shape}.")
-        for inner in range(len(self.batch_shape)):
-            fn = jax.vmap(fn, (0, *[-1 - inner] * len(arrays)), -1 - inner)
-        return fn(self, *(jnp.broadcast_to(array, shape) for array in arrays))
 
     def _sample(self, stream: Stream) -> Array:
         # A draw need not be monotone in one uniform, so an alias table replaces the search.
@@ -160,13 +139,6 @@ class Tabulated(Family):
 
     def _variance(self) -> Any:
         return self._each(type(self)._moments)[1]
-
-    def __repr__(self) -> str:
-        text = describe(self, "u_error", "proven", "status")
-        doubtful = not is_traced(self.proven) and np.any(
-            np.asarray(self._consistent() & ~self.proven)
-        )
-        return f"{text[:-1]}; narrow mass may have been missed)" if doubtful else text
 
 
 class Detached(Tabulated):

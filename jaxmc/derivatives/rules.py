@@ -26,7 +26,7 @@ def frozen(tree: Tree) -> Tree:
 def is_perturbed(tangents: Any) -> bool:
     """Whether a rule with symbolic zeros has been asked for a derivative in these inputs."""
     return any(
-        not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+        not isinstance(tangent, SymbolicZero) and jax.typeof(tangent).dtype != jax.dtypes.float0
         for tangent in jax.tree.leaves(tangents)
     )
 

@@ -16,9 +16,11 @@ from jaxmc.cpu.kernels import even_length
 from jaxmc.distributions.base import Distribution, real_dtype, widened
 from jaxmc.distributions.foreign.adapter import as_distribution, is_distribution
 from jaxmc.distributions.multivariate.normal import MultivariateNormal
+from jaxmc.distributions.structured import Joined, as_vector_law
 from jaxmc.distributions.tables.histogram import Histogram
 from jaxmc.estimates.estimate import Estimate, checkpoints, stage_statistic
 from jaxmc.estimates.score_function import wants_score
+from jaxmc.formulas.layout import on_vectors
 from jaxmc.formulas.staging import Staged, stage
 from jaxmc.formulas.target import Target
 from jaxmc.jumps.boundary_terms import with_boundary_terms
@@ -27,6 +29,7 @@ from jaxmc.montecarlo.integrand import DESIGNS, Integrand, Plan
 from jaxmc.montecarlo.integrand_jumps import Run, run_terms, unwrapped
 from jaxmc.montecarlo.point_sets import MAX_SOBOL_DIMENSIONS
 from jaxmc.problem import as_target, point_shape
+from jaxmc.runtime.progress import progress_bar
 from jaxmc.streams.chunks import chunk_elements
 from jaxmc.streams.sharding import check_mesh
 from jaxmc.streams.stream import key_type
@@ -56,7 +59,8 @@ def expectation(
         key: A JAX random key.
         fn: A function of one draw, which returns an array or a pytree. The batch axes of the
             distribution are coordinates of the draw.
-        distribution: A distribution, or a simulator `(key, shape) -> samples`.
+        distribution: A distribution, a pytree of independent ones, or a simulator
+            `(key, shape) -> samples`.
         n: The number of draws. "antithetic" rounds it down to an even number. "stratified" and
             "sobol" make 16 to 32 replicates, and round it down if no such count divides it.
         method: "iid"; or, through the quantile, "antithetic", "stratified" (a Latin hypercube in
@@ -108,12 +112,8 @@ def expectation(
 
 
 def _with_progress_bar(schedule: Schedule, plan: Plan) -> Iterator[Schedule]:
-    try:
-        from tqdm.auto import tqdm
-    except ImportError as error:
-        raise ImportError("progress=True needs tqdm. Install jaxmc's `plot` extra.") from error
     parts = schedule.in_parts(min(_PROGRESS_STEPS, len(schedule.rows)))
-    with tqdm(total=plan.rows * plan.columns, unit=" draws", unit_scale=True) as bar:
+    with progress_bar(plan.rows * plan.columns) as bar:
         for fields in zip(*parts, strict=True):
             part = Schedule(*fields)
             yield part
@@ -124,7 +124,7 @@ def _integrand(
     fn: Any, distribution: Any, n: int, method: str, control: Any, gradient: str
 ) -> tuple[Integrand, Staged | None]:
     """The integrand, and any simulator staged for two draws."""
-    pair = None
+    pair, (distribution, layout) = None, as_vector_law(distribution)
     law = widened(as_distribution(distribution)) if is_distribution(distribution) else None
     if law is not None:
         point: Any = jax.ShapeDtypeStruct(point_shape(law), law.dtype)
@@ -136,7 +136,7 @@ def _integrand(
     else:
         pair = _stage_simulator(distribution, 2)
         point = _one_draw(pair, 2)
-    staged = stage_statistic(fn, point)
+    staged = stage_statistic(on_vectors(layout, fn), point)
     width = max(sum(x.size for x in jax.tree.leaves(part)) for part in (point, staged.output))
     plan = _plan(method, n, max(width, 1))
     by_score = wants_score(gradient, staged, law is None or not law._discrete)
@@ -145,7 +145,7 @@ def _integrand(
     if law is None:
         _one_draw(source, plan.chunk)
     stepped = by_score and target is None and not _is_image_of_a_line(law)
-    return Integrand(staged, source, target, _control(control, point), plan, stepped), pair
+    return Integrand(staged, source, target, _control(control, point, layout), plan, stepped), pair
 
 
 def _is_image_of_a_line(law: Distribution | None) -> bool:
@@ -167,7 +167,12 @@ def _log_density_of(law: Distribution | None, point: Any, gradient: str) -> Targ
 
 
 def _require_quantile(law: Distribution, method: str) -> None:
-    if method != "iid" and law.event_shape and not isinstance(law, MultivariateNormal | Histogram):
+    if isinstance(law, Joined):
+        for part in law.laws:
+            _require_quantile(part, method)
+    elif (
+        method != "iid" and law.event_shape and not isinstance(law, MultivariateNormal | Histogram)
+    ):
         raise ValueError(
             f"method={method!r} draws through the quantile, which a law with "
             f'events of shape {law.event_shape} does not have. Use method="iid".'
@@ -216,12 +221,12 @@ def _one_draw(simulator: Staged, size: int) -> Any:
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), simulator.output)
 
 
-def _control(control: Any, point: Any) -> tuple[Staged, Any] | None:
+def _control(control: Any, point: Any, layout: Any) -> tuple[Staged, Any] | None:
     if control is None:
         return None
     if not (isinstance(control, tuple | list) and len(control) == 2):
         raise TypeError(f"control must be a pair (fn, known_mean), but it is {control!r}.")
-    staged = stage_statistic(control[0], point, name="control's function")
+    staged = stage_statistic(on_vectors(layout, control[0]), point, name="control's function")
 
     def fit(output: Any, mean: Any) -> Any:
         mean = arguments.cast(

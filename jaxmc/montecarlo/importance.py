@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array
 
 from jaxmc.checks import arguments
-from jaxmc.checks.arguments import Support
 from jaxmc.checks.printing import brief
 from jaxmc.checks.status import Report, Status, enforce, first_failure, unless_failed
 from jaxmc.checks.tracers import is_traced
@@ -19,9 +18,11 @@ from jaxmc.derivatives.refusal import forbid_gradient
 from jaxmc.derivatives.rules import frozen, rounded_to
 from jaxmc.distributions.base import draw
 from jaxmc.distributions.discrete.categorical import Categorical
+from jaxmc.distributions.structured import as_vector_problem
 from jaxmc.envelope.messages import explain
 from jaxmc.estimates.estimate import Estimate, average, scored, stage_on_draws
 from jaxmc.estimates.score_function import with_mean_score, with_scores
+from jaxmc.formulas.layout import Layout, on_vectors, restored
 from jaxmc.formulas.noise import Level, level_at
 from jaxmc.formulas.staging import Staged
 from jaxmc.formulas.target import Target
@@ -57,11 +58,13 @@ class Weighted:
     _discrete_source: Any
     _n: int = field(metadata={"static": True})
     _throw: bool = field(default=True, metadata={"static": True})
+    _layout: Layout | None = field(default=None, metadata={"static": True})
 
     @property
-    def samples(self) -> Array:
+    def samples(self) -> Any:
         """The proposal's draws."""
-        return forbid_gradient(self._samples, self._discrete_source, _NO_GRADIENT.format("samples"))
+        x = forbid_gradient(self._samples, self._discrete_source, _NO_GRADIENT.format("samples"))
+        return restored(self._layout, x)
 
     @property
     def log_weights(self) -> Array:
@@ -105,7 +108,9 @@ class Weighted:
             self_normalized: Divide by the sum of the weights. That ignores f's constant, at a
                 bias of order 1 / n. If False, estimate the integral of f * fn without bias.
         """
-        staged = stage_on_draws(fn, self._samples, self._target, self.status)
+        staged = stage_on_draws(
+            on_vectors(self._layout, fn), self._samples, self._target, self.status
+        )
         normalized = bool(self_normalized)
 
         def of_one(*parts: Any) -> Estimate:
@@ -114,11 +119,12 @@ class Weighted:
 
         return over_batch(of_one, self.status)(self._target, *self._frozen())
 
-    def resample(self, key: Array, n: int) -> Array:
+    def resample(self, key: Array, n: int) -> Any:
         """n of the samples, drawn with replacement in proportion to their weights."""
         key, n = arguments.as_key(key), arguments.as_count(n, "n", 0, arguments.MAX_ELEMENTS)
         points = _resample(key, *self._frozen()[:2], n)
-        return forbid_gradient(points, self._target, _NO_GRADIENT.format("resample"))
+        points = forbid_gradient(points, self._target, _NO_GRADIENT.format("resample"))
+        return restored(self._layout, points)
 
     def _drawn(self, fn: Any, normalized: bool, target: Target, x: Array, log_w: Array) -> Drawn:
         return Drawn(fn, target, x, self._discrete_source is not None, log_w, None, normalized)
@@ -207,7 +213,7 @@ def importance_sample(
     proposal: Any,
     n: int,
     *,
-    support: Support | None = None,
+    support: Any = None,
     smooth: bool = False,
     throw: bool = True,
 ) -> Weighted:
@@ -217,7 +223,8 @@ def importance_sample(
         key: A JAX random key.
         log_density: log f, as a function of one point, or a distribution. It need not be
             normalised.
-        proposal: The distribution g. Its batch axes are the coordinates of one point.
+        proposal: The distribution g. Its batch axes are the coordinates of one point. A pytree
+            of distributions makes the points pytrees.
         n: The number of draws.
         support: The pair (low, high) outside which f is zero. The default is the target's own
             if it is a distribution, and else the proposal's.
@@ -229,11 +236,12 @@ def importance_sample(
     >>> print(f"{jnp.exp(weighted.log_normalizer):.1f}")
     1.8
     """
-    key, problem = arguments.as_key(key), Problem.of(log_density, proposal, support)
+    given, layout = as_vector_problem(log_density, proposal, support)
+    key, problem = arguments.as_key(key), Problem.of(*given)
     (n,) = arguments.as_shape(arguments.as_count(n, "n"), problem.shape)
     problem = problem.without_holes()
     weighted, report = _sample(key, problem, n, bool(smooth))
-    return enforce(replace(weighted, _throw=bool(throw)), report, explain, throw)
+    return enforce(replace(weighted, _throw=bool(throw), _layout=layout), report, explain, throw)
 
 
 @compiled

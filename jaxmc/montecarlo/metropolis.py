@@ -10,18 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
-from jax.typing import ArrayLike
 
 from jaxmc.checks import arguments
-from jaxmc.checks.arguments import Support
 from jaxmc.checks.printing import describe, show
 from jaxmc.checks.status import Report, Status, enforce, first_failure, unless_failed
 from jaxmc.checks.tracers import lenient
 from jaxmc.derivatives.refusal import forbid_gradient
 from jaxmc.derivatives.rules import frozen
 from jaxmc.distributions.foreign.adapter import as_distribution, is_distribution
+from jaxmc.distributions.structured import as_vector_density, as_vector_law
 from jaxmc.estimates.estimate import Estimate, average, scored, stage_on_draws
 from jaxmc.estimates.score_function import with_score_gradient
+from jaxmc.formulas.layout import Layout, as_point, is_array, on_vectors, restored
 from jaxmc.formulas.noise import PROBES, Level, noise_over
 from jaxmc.formulas.staging import Staged, stage
 from jaxmc.formulas.target import Target, explain_flaw
@@ -56,11 +56,12 @@ class Chain:
     _target: Target
     _discrete: bool = field(default=False, metadata={"static": True})
     _throw: bool = field(default=True, metadata={"static": True})
+    _layout: Layout | None = field(default=None, metadata={"static": True})
 
     @property
-    def samples(self) -> Array:
+    def samples(self) -> Any:
         """The states after warm-up, along the first axis."""
-        return forbid_gradient(self._samples, self._target, _NO_GRADIENT)
+        return restored(self._layout, forbid_gradient(self._samples, self._target, _NO_GRADIENT))
 
     @property
     def acceptance_rate(self) -> Array:
@@ -72,7 +73,9 @@ class Chain:
 
         Its gradient in the target's parameters is the score-function one.
         """
-        staged = stage_on_draws(fn, self._samples, self._target, self.status)
+        staged = stage_on_draws(
+            on_vectors(self._layout, fn), self._samples, self._target, self.status
+        )
 
         def of_one(target: Target, points: Array, rate: Array) -> Estimate:
             drawn = Drawn(staged, target, points, self._discrete)
@@ -101,12 +104,12 @@ def _expectation(fn: Staged, target: Target, points: Array, rate: Array) -> Esti
 def metropolis_hastings(
     key: Array,
     log_density: Any,
-    init: ArrayLike,
+    init: Any,
     n: int,
     *,
     proposal: Any = None,
     warmup: int | None = None,
-    support: Support | None = None,
+    support: Any = None,
     thin: int = 1,
     throw: bool = True,
 ) -> Chain:
@@ -115,7 +118,7 @@ def metropolis_hastings(
     Args:
         key: A JAX random key.
         log_density: log f, as a function of one point, or a distribution.
-        init: The first state, at which f must be positive.
+        init: The first state, at which f must be positive: an array or a pytree.
         n: The number of states to keep.
         proposal: One of four kinds. None: a Gaussian random walk that adapts during warm-up. A
             distribution: an independence sampler. A function `x -> distribution` of the next
@@ -131,6 +134,7 @@ def metropolis_hastings(
     >>> print(f"{chain.expectation(jnp.square).value:.1f}")
     0.3
     """
+    (log_density, init, proposal, support), layout = _flat(log_density, init, proposal, support)
     key, start = arguments.as_key(key), arguments.as_real(init, "init")
     (n,) = arguments.as_shape(arguments.as_count(n, "n"), start.shape)
     real = arguments.working_dtype(arguments.common_float(init))
@@ -159,21 +163,56 @@ def metropolis_hastings(
     inputs = frozen((target, move, arguments.cast(start, point.dtype)))
     chain, report = _run(key, *inputs, n, warmup, thin)
     discrete = isinstance(move, Problem) and move.proposal._discrete
-    chain = replace(chain, _target=target, _discrete=discrete, _throw=bool(throw))
+    chain = replace(chain, _target=target, _discrete=discrete, _throw=bool(throw), _layout=layout)
     return enforce(chain, report, _explain, throw)
 
 
-def _stage_move(proposal: Any, point: Any) -> tuple[Staged, Any]:
-    """The proposal as `(key, x) -> (y, correction)`, and the type of a state."""
+def _flat(log_density: Any, init: Any, proposal: Any, support: Any) -> tuple[Any, Layout | None]:
+    """The four, for flat vectors if `init` is a pytree, and its layout."""
+    if is_array(init) or _is_nested_list(init):
+        return (log_density, init, proposal, support), None
+    point, (law, own) = as_point(init, "init"), as_vector_law(proposal)
+    layout, default = own or Layout.of(point), (-np.inf, np.inf) if own is None else law.support
+    if own is None and proposal is not None:
+        law = Partial(_move_of_vector, layout, _as_move(proposal))
+    ends = None if support is None else layout.ends(support, default)
+    return (
+        as_vector_density(log_density, layout),
+        layout.flatten(point, "init"),
+        law,
+        ends,
+    ), layout
+
+
+def _is_nested_list(init: Any) -> bool:
+    """Whether this is one array, written out as a sequence of numbers or of rows."""
+    rows = type(init) in (list, tuple) and all(is_array(x) or _is_nested_list(x) for x in init)
+    try:
+        return rows and len({jnp.shape(jnp.asarray(x)) for x in init}) <= 1
+    except (TypeError, ValueError):
+        return False
+
+
+def _move_of_vector(layout: Layout, move: Any, key: Array, x: Array) -> tuple[Array, Any]:
+    y, correction = move(key, layout.restore(x))
+    return layout.flatten(y, "The proposed state"), correction
+
+
+def _as_move(proposal: Any) -> Partial:
+    """The proposal as `(key, x) -> (y, correction)`."""
     if not callable(proposal):
         raise TypeError(f"proposal must be a distribution or a function, but it is {proposal!r}.")
     try:
         inspect.signature(proposal).bind("x")
-        adapter = _move_by_law
     except (TypeError, ValueError):
-        adapter = _move_by_function
-    key = key_type()
-    move = stage(Partial(adapter, proposal), key, point, name="proposal")
+        return Partial(_move_by_function, proposal)
+    return Partial(_move_by_law, proposal)
+
+
+def _stage_move(proposal: Any, point: Any) -> tuple[Staged, Any]:
+    """`_as_move`, staged, and the type of a state."""
+    key, step = key_type(), _as_move(proposal)
+    move = stage(step, key, point, name="proposal")
     y, correction = move.output
     if y.shape != point.shape or correction.shape:
         raise ValueError(
@@ -182,20 +221,23 @@ def _stage_move(proposal: Any, point: Any) -> tuple[Staged, Any]:
         )
     if y.dtype != point.dtype:  # Such as init=0 for a continuous state.
         point = jax.ShapeDtypeStruct(y.shape, y.dtype)
-        move = stage(Partial(adapter, proposal), key, point, name="proposal")
+        move = stage(step, key, point, name="proposal")
     return move, point
 
 
 def _move_by_function(proposal: Callable[..., Any], key: Array, x: Array) -> tuple[Array, Any]:
     result = proposal(key, x)
-    return result if isinstance(result, tuple) else (result, 0.0)
+    is_state = not is_array(x) and jax.tree.structure(result) == jax.tree.structure(x)
+    return result if isinstance(result, tuple) and not is_state else (result, 0.0)
 
 
 @lenient
 def _move_by_law(proposal: Callable[..., Any], key: Array, x: Array) -> tuple[Array, Any]:
-    forward = as_distribution(proposal(x))
-    y = forward.sample(key, ())
-    return y, joint_log_prob(as_distribution(proposal(y)), x) - joint_log_prob(forward, y)
+    forward, layout = as_vector_law(proposal(x))
+    y = as_distribution(forward).sample(key, ())
+    back = as_distribution(as_vector_law(proposal(restored(layout, y)))[0])
+    log_back = joint_log_prob(back, x if layout is None else layout.flatten(x))
+    return restored(layout, y), log_back - joint_log_prob(as_distribution(forward), y)
 
 
 class _State(NamedTuple):

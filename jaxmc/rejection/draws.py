@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc.checks.arguments import Shape
 from jaxmc.checks.printing import describe
 from jaxmc.checks.status import Status, unless_failed
 from jaxmc.checks.tracers import is_traced
@@ -22,6 +23,7 @@ from jaxmc.derivatives.refusal import forbid_gradient
 from jaxmc.derivatives.rules import frozen
 from jaxmc.estimates.estimate import Estimate, average, scored, stage_on_draws
 from jaxmc.estimates.score_function import wants_score, with_mean_score, with_score_gradient
+from jaxmc.formulas.layout import Layout, on_vectors, restored
 from jaxmc.formulas.staging import Staged
 from jaxmc.formulas.target import Target
 from jaxmc.jumps.boundary_terms import Terms
@@ -37,7 +39,7 @@ from jaxmc.jumps.terms_or_refusal import terms_of
 from jaxmc.runtime.compiled import compiled, over_batch
 
 _USE_EXPECTATION = (
-    "Vector and discrete draws from rejection_sample have no derivative. Use "
+    "Vector and discrete draws have no derivative. Use "
     "Draws.expectation(fn), whose gradient is unbiased, or read "
     "jax.lax.stop_gradient(draws).samples."
 )
@@ -52,7 +54,7 @@ class Draws:
         trials: The number of proposals that each draw took.
         log_m: The envelope constant that was used.
         status: A `Status`.
-        method: How the draws were made: "rejection", "cells" or "table".
+        method: How the draws were made: "rejection", "cells", "table" or "mixture".
     """
 
     trials: Array
@@ -66,26 +68,41 @@ class Draws:
     _throw: bool = field(default=True, metadata={"static": True})
     method: str = field(default="rejection", metadata={"static": True})
     _law: Any = None
+    _error: Array | None = None
+    _layout: Layout | None = field(default=None, metadata={"static": True})
 
     @staticmethod
-    def _by_table(x: Array, law: Tabulated) -> "Draws":
+    def _by_table(law: Any, key: Array, shape: Shape, mesh: Any) -> "Draws":
         """Draws from a table, which is an envelope that accepts every trial."""
+        x, whole = frozen(law).sample(key, shape, mesh=mesh), law._discrete
         log_m, trials = frozen(law).log_normalizer, jnp.ones(x.shape, jnp.int32)
         rate = unless_failed(law._consistent(), jnp.ones_like(log_m))
         return Draws(
-            trials, log_m, law.status, x, rate, law._target, True, method="table", _law=law
+            trials,
+            log_m,
+            law.status,
+            x,
+            rate,
+            law._target,
+            not whole,
+            whole,
+            method="table",
+            _law=law,
         )
 
     @property
-    def samples(self) -> Array:
+    def samples(self) -> Any:
         """The draws. Scalar continuous ones are differentiable in the target's parameters."""
-        if self._pathwise and not is_traced(self._target):
+        return restored(self._layout, self._with_derivative())
+
+    def _with_derivative(self) -> Array:
+        if not self._pathwise:
+            return forbid_gradient(self._samples, self._target, _USE_EXPECTATION)
+        if not is_traced(self._target):
             return self._samples
         if self._law is not None:
             return over_batch(Tabulated._as_draws, self.status)(self._law, self._samples)
-        if self._pathwise:
-            return self._for_each(with_density_derivative, self._samples)
-        return forbid_gradient(self._samples, self._target, _USE_EXPECTATION)
+        return self._for_each(with_density_derivative, self._samples)
 
     @property
     def acceptance_rate(self) -> Array:
@@ -114,6 +131,8 @@ class Draws:
     def log_normalizer_error(self) -> Array:
         """The standard error of `log_normalizer`; for quadrature, the accuracy aimed for."""
         rate = frozen(self._rate)
+        if self._error is not None:
+            return self._error
         if self._law is not None:
             return frozen(self._law.u_error) * rate
         if self.method == "cells":
@@ -130,7 +149,9 @@ class Draws:
                 for an indicator, else pathwise. A jump that moves is allowed for in one
                 dimension, and in more is an error.
         """
-        staged = stage_on_draws(fn, self._samples, self._target, self.status)
+        staged = stage_on_draws(
+            on_vectors(self._layout, fn), self._samples, self._target, self.status
+        )
         by_score = wants_score(gradient, staged, self._pathwise)
 
         def of_one(target: Target, x: Array, status: Array, *envelope: Any) -> Estimate:
@@ -141,7 +162,7 @@ class Draws:
                 result, drawn, self._throw, _pathwise if through_draws else scored_terms
             )
 
-        x = self._samples if by_score else self.samples
+        x = self._samples if by_score else self._with_derivative()
         return self._for_each(of_one, x, self.status, self.log_m, self._rate)
 
     def _for_each(self, fn: Callable[..., Any], *arrays: Array) -> Any:

@@ -10,6 +10,8 @@ from jax import Array
 from jaxmc.cpu.kernels import apart
 from jaxmc.cpu.polynomials import log_positive
 from jaxmc.formulas.target import Target
+from jaxmc.runtime import loops
+from jaxmc.proposals.cells.cell import Line
 from jaxmc.proposals.cells.envelope import build_cells
 from jaxmc.streams.retry import as_they_are, retry_and_finish
 from jaxmc.streams.schedule import Attempt
@@ -52,9 +54,7 @@ def _trial(stream: Stream, given: Any) -> Array:
     if shares.size <= 4:
         line = jax.tree.map(lambda x: x[0], lines)
         for i in range(1, shares.size):
-            line = jax.tree.map(
-                lambda x, now: jnp.where(shares[i - 1] <= u, x[i], now), lines, line
-            )
+            line = loops.choose(shares[i - 1] <= u, Line(*(x[i] for x in lines)), line)
     else:
         i = jnp.sum(shares[:-1] <= u[..., None], axis=-1)
         line = apart(jax.tree.map(lambda x: x[i], lines))

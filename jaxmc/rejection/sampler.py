@@ -11,11 +11,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmc.checks import arguments
-from jaxmc.checks.arguments import Shape, ShapeLike, Support
+from jaxmc.checks.arguments import Shape, ShapeLike
 from jaxmc.checks.status import Report, Status, enforce, first_failure, unless_failed
 from jaxmc.checks.tracers import is_traced
 from jaxmc.density.fitting.sizes import is_light
 from jaxmc.derivatives.rules import frozen
+from jaxmc.distributions.structured import as_vector_problem
 from jaxmc.envelope.find import envelope_of
 from jaxmc.envelope.messages import explain
 from jaxmc.problem import Problem
@@ -35,7 +36,7 @@ def rejection_sample(
     shape: ShapeLike = (),
     *,
     log_m: ArrayLike | None = None,
-    support: Support | None = None,
+    support: Any = None,
     max_trials: int = 100_000,
     throw: bool = True,
     mesh: jax.sharding.Mesh | None = None,
@@ -49,7 +50,8 @@ def rejection_sample(
         key: A JAX random key.
         log_density: log f, as a function of one point, or a distribution. It need not be
             normalised.
-        proposal: The distribution g. Its batch axes are the coordinates of one point.
+        proposal: The distribution g. Its batch axes are the coordinates of one point. A pytree
+            of distributions makes the points pytrees.
         shape: The number or shape of the draws.
         log_m: A bound on log f - log g. If None, `find_envelope` searches for it in each call.
         support: The pair (low, high) outside which f is zero. The default is the target's own
@@ -63,7 +65,8 @@ def rejection_sample(
     >>> print(f"{draws.samples.var():.2f} {jnp.exp(draws.log_normalizer):.1f}")
     0.34 1.8
     """
-    key, problem = arguments.as_key(key), Problem.of(log_density, proposal, support)
+    given, layout = as_vector_problem(log_density, proposal, support)
+    key, problem = arguments.as_key(key), Problem.of(*given)
     shape = arguments.as_shape(shape, problem.shape)
     max_trials = arguments.as_count(max_trials, "max_trials", maximum=FAULT - 1)
     if log_m is None:
@@ -73,7 +76,7 @@ def rejection_sample(
         bound, searched = _as_log_m(log_m, problem), None
     draws, report = _sample(key, frozen(problem), frozen(bound), searched, shape, max_trials, mesh)
     draws = replace(draws, log_m=jnp.asarray(bound), _target=problem.target)  # Unfrozen.
-    draws = replace(draws, _discrete=problem.proposal._discrete, _throw=bool(throw))
+    draws = replace(draws, _discrete=problem.proposal._discrete, _throw=bool(throw), _layout=layout)
     return enforce(draws, report, explain, throw)
 
 

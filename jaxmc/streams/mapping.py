@@ -111,6 +111,7 @@ def when_mapped(
     leaves = _filled(leaves, traced, [None] * len(data))  # The rule outlives the tracers.
 
     @jax.custom_batching.custom_vmap
+    @jax.jit  # Its constants stay inside, where the `vmap` of a `cond` cannot map them.
     def call(data: list[Array]) -> Any:
         return alone(*structure.unflatten(_filled(leaves, traced, data)))
 
@@ -126,6 +127,11 @@ def when_mapped(
         )
 
     return call(data) if data else alone(*args)
+
+
+def in_turn(fn: Callable[..., Any], *args: Any) -> Any:
+    """`fn(*args)`, as in `when_mapped`. Under `vmap`, it runs for one element after another."""
+    return when_mapped(fn, lambda batch: batch.in_turn(fn), *args)
 
 
 def in_groups(fn: Callable[..., Any], most: int, *args: Any) -> Any:

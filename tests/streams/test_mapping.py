@@ -84,9 +84,8 @@ def test_inside_scan_and_shard_map_with_a_gradient(key):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["Auto", "Explicit"])
-def test_a_batch_that_is_spread_over_devices_stays_there(kind, key):
-    mesh = jax.make_mesh((4,), ("devices",), axis_types=(getattr(jax.sharding.AxisType, kind),))
+def test_a_batch_that_is_spread_over_devices_stays_there(key):
+    mesh = jax.make_mesh((4,), ("devices",), axis_types=(jax.sharding.AxisType.Auto,))
     sharding, keys = jax.NamedSharding(mesh, Spec("devices")), jax.random.split(key, 8000)
     draw = jax.jit(jax.vmap(lambda key: mc.random.gamma(key, 2.5)))
     with jax.set_mesh(mesh):

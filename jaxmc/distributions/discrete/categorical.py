@@ -1,6 +1,5 @@
 """A finite law, drawn in constant time from an alias table."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,13 +11,20 @@ from jax.typing import ArrayLike
 from jaxmc.checks import arguments
 from jaxmc.checks.arguments import Support
 from jaxmc.checks.tracers import is_traced
-from jaxmc.derivatives.rules import frozen, rounded_to
+from jaxmc.derivatives.rules import frozen
 from jaxmc.distributions.family import Family
 from jaxmc.distributions.parameters import Rule
 from jaxmc.distributions.quantiles import reaches
 from jaxmc.distributions.tables.cells import pick
-from jaxmc.distributions.weights import LOGITS, WEIGHTS, normalized, require_some_weight
-from jaxmc.numerics import doubled, floats
+from jaxmc.distributions.weights import (
+    LOGITS,
+    WEIGHTS,
+    normalized,
+    over_rows,
+    require_some_weight,
+    running_sum,
+)
+from jaxmc.numerics import floats
 from jaxmc.numerics.series import log_or_minus_inf
 from jaxmc.runtime.compiled import compiled
 from jaxmc.streams.stream import Stream
@@ -130,7 +136,7 @@ class Categorical(Family):
     def _running_tails(self) -> tuple[Array, Array, Array]:
         """The sorted values, the mass up to and including each, and the mass after it."""
         values, probs = self._in_order()
-        upward, downward = _running_sum(jnp.stack([probs, probs[..., ::-1]]))
+        upward, downward = running_sum(jnp.stack([probs, probs[..., ::-1]]))
         after = jnp.concatenate([downward[..., -2::-1], 0 * probs[..., :1]], axis=-1)
         return values, upward / upward[..., -1:], after[..., -self._size :] / upward[..., -1:]
 
@@ -172,17 +178,6 @@ def _as_values(values: Any, size: int) -> Any:
     return result
 
 
-def _over_rows(fn: Callable[[Array], Any], rows: Array) -> Any:
-    for _ in range(rows.ndim - 1):
-        fn = jax.vmap(fn)
-    return fn(rows)
-
-
-def _running_sum(probs: Array) -> Array:
-    precise = _over_rows(lambda row: doubled.cumsum(doubled.exact(row)).high, frozen(probs))
-    return rounded_to(precise, jnp.cumsum(probs, axis=-1))
-
-
 @compiled
 def _build_table(law: Categorical) -> tuple[Array, Array]:
-    return _over_rows(build_alias_table, frozen(law._ready()[0]._weights()))
+    return over_rows(build_alias_table, frozen(law._ready()[0]._weights()))

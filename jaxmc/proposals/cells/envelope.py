@@ -22,6 +22,7 @@ _GALLOP = 4.0  # Further out, the window grows by this times the stretched dista
 # How many times the mass that was seen a cell's envelope should hold at most, and may hold.
 _TIGHT, _LOOSEST = float(np.log(6.0)), float(np.log(48.0))
 _FAR = 1e7  # Widths of the peak. Mass that lies further out may be part of an infinite total.
+_NEAR = 30.0  # Widths, within which a NaN is a fault and not an overflow.
 _FAINT = float(np.log(1e-6))  # A share of the mass.
 _FEWEST_FLOATS = 8
 
@@ -57,18 +58,27 @@ def build_cells(target: Target, hints: Array, cuts: int) -> Cells:
     peak = peak._replace(width=jnp.minimum(peak.width, last - first))
     beside = (2 * first - jnp.maximum(target.low, first - jnp.abs(first)),
               2 * last - jnp.minimum(target.high, last + jnp.abs(last)))  # fmt: skip
-    at_ends = _heights(target, (first, last, *beside))
+    distance = _FAR * _bulk(peak)
+    afar = [jnp.clip(peak.x + side * distance, first, last) for side in (-1, 1)]
+    at_ends = _heights(target, (first, last, *beside, *afar))
     whole = Edges(first, last, at_ends[0], at_ends[1])
     found = _cut(target, peak, whole) if cuts == 1 else _refine(target, peak, whole, cuts)
     top = jnp.max(found.masses)
     totals = _running_sum(jnp.exp(found.masses - top))
     usable = (top <= found.seen + _LOOSEST) & jnp.isfinite(top) & (first < last)
     usable &= found.remote < found.seen + _FAINT
-    for i, end in enumerate((first, last)):  # At a pole, floats cannot hold the nearest mass.
+    for i, end in enumerate((first, last)):
+        usable &= (afar[i] == end) | (at_ends[i + 4] + jnp.log(distance) < found.seen + _FAINT)
+        # At a pole, floats cannot hold the nearest mass.
         sliver = at_ends[i] + jnp.log(jnp.abs(beside[i] - end))
         usable &= ~((at_ends[i] > at_ends[i + 2] + 0.01) & (sliver > found.seen + _FAINT))
     usable &= _is_sharp(target, found)
     return Cells(found.lines, totals / totals[-1], top + jnp.log(totals[-1]), usable)
+
+
+def _bulk(peak: Peak) -> Array:
+    """A pole has no width that says where its mass ends."""
+    return jnp.where(peak.convex, jnp.maximum(peak.width, 1), peak.width)
 
 
 def _running_sum(values: Array) -> Array:
@@ -97,10 +107,7 @@ def _heaviest(masses: Array, cells: Any) -> tuple[Array, Any]:
 
 def _cut(target: Target, peak: Peak, parent: Edges) -> _Cut:
     """Cut a cell in four. The parts are equal in a stretched distance, log(1 + |x - peak|)."""
-    width = parent.high - parent.low
-
-    # A pole has no width that says where its mass ends.
-    bulk = jnp.where(peak.convex, jnp.maximum(peak.width, 1), peak.width)
+    width, bulk = parent.high - parent.low, _bulk(peak)
 
     def stretched(x: Array) -> Array:
         return jnp.sign(x - peak.x) * (
@@ -119,13 +126,15 @@ def _cut(target: Target, peak: Peak, parent: Edges) -> _Cut:
         x = jnp.clip(
             jnp.where(window < 0.5, parent.low + share * width, x), parent.low, parent.high
         )
-        log_f = target.unconfined(x)
-        return x, jnp.where(jnp.isnan(log_f), -np.inf, log_f)
+        return x, target.unconfined(x)
 
     def next_cell(left: tuple[Array, ...], share: Array) -> tuple[Any, Any]:
         low, at_low, seen, remote = left
         high, at_high = apart(loops.choose(share < 1, edge(share), (parent.high, parent.at_high)))
-        edges, distance = Edges(low, high, at_low, at_high), jnp.abs(high - peak.x)
+        distance, flawed = jnp.abs(high - peak.x), jnp.isnan(at_high)
+        remote = jnp.where(flawed & (distance < _NEAR * bulk), np.inf, remote)
+        at_high = jnp.where(flawed, -np.inf, at_high)
+        edges = Edges(low, high, at_low, at_high)
         line, least = cover(
             target, edges, peak.width + jnp.abs(jnp.clip(peak.x, low, high) - peak.x)
         )

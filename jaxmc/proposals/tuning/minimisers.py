@@ -107,6 +107,12 @@ def bfgs(objective: Objective, start: Array, noise: Array) -> Array:
     ).x
 
 
+def check_optimizer(optimizer: Any) -> None:
+    """Raise unless this is an Optax optimiser or None."""
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(f"optimizer must be an Optax optimiser, but it is {optimizer!r}.")
+
+
 def by_optax(optimizer: Any, objective: Objective, params: Any) -> Any:
     """The best parameters seen in some steps of an Optax optimiser.
 

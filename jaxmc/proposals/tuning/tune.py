@@ -23,6 +23,7 @@ from jaxmc.envelope import messages
 from jaxmc.formulas.staging import Staged, stage
 from jaxmc.problem import Problem
 from jaxmc.proposals.tuning.minimax import minimise
+from jaxmc.proposals.tuning.minimisers import check_optimizer
 from jaxmc.runtime.compiled import Skeleton, compiled, separate
 from jaxmc.runtime.portable import Portable
 
@@ -86,8 +87,7 @@ def tune_proposal(
     """
     if not callable(family) or is_distribution(family):
         raise TypeError(f"family must be a function from parameters to a proposal, not {family!r}.")
-    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TypeError(f"optimizer must be an Optax optimiser, but it is {optimizer!r}.")
+    check_optimizer(optimizer)
     if not jax.tree.leaves(init):
         raise ValueError(f"init must hold at least one number, but it is {init!r}.")
     real = arguments.working_dtype(arguments.common_float(init))

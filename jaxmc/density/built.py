@@ -1,0 +1,47 @@
+"""What the laws that are built from a formula have in common."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.checks.arguments import Shape
+from jaxmc.checks.printing import describe
+from jaxmc.checks.status import Status
+from jaxmc.checks.tracers import is_traced
+from jaxmc.distributions.family import Family
+
+
+class Built(Family):
+    """One that comes out of `jax.vmap` is a batch."""
+
+    u_error: Array
+    proven: Array
+    status: Array
+
+    @property
+    def batch_shape(self) -> Shape:
+        """Empty, unless `jax.vmap` has added axes."""
+        return np.shape(self.status)
+
+    def _consistent(self) -> Array:
+        return jnp.asarray(self.status == Status.OK.value)
+
+    def _each(self, fn: Callable[..., Any], *arrays: Array) -> Any:
+        """Apply `fn(law, *arrays)` to each law of the batch, whose axes come last in arrays."""
+        shape = np.broadcast_shapes(self.batch_shape, *(array.shape for array in arrays))
+        if shape[len(shape) - len(self.batch_shape) :] != self.batch_shape:
+            raise ValueError(f"A batch of shape {self.batch_shape} cannot be broadcast to {shape}.")
+        for inner in range(len(self.batch_shape)):
+            fn = jax.vmap(fn, (0, *[-1 - inner] * len(arrays)), -1 - inner)
+        return fn(self, *(jnp.broadcast_to(array, shape) for array in arrays))
+
+    def __repr__(self) -> str:
+        text = describe(self, "u_error", "proven", "status")
+        doubtful = not is_traced(self.proven) and np.any(
+            np.asarray(self._consistent() & ~self.proven)
+        )
+        return f"{text[:-1]}; narrow mass may have been missed)" if doubtful else text

@@ -1,0 +1,156 @@
+"""`from_mass`: a full distribution from the log-mass of an integer."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmc.checks import arguments
+from jaxmc.checks.arguments import Support
+from jaxmc.checks.status import Status, enforce
+from jaxmc.checks.tracers import is_traced, lenient
+from jaxmc.density.fitting.build import default_tolerance
+from jaxmc.density.fitting.sizes import MOST_PANELS, Sizes, is_light
+from jaxmc.density.fitting.verdict import Verdict
+from jaxmc.density.integers.formula import Formula
+from jaxmc.density.integers.law import Counted
+from jaxmc.density.integers.refinement import refine
+from jaxmc.density.integers.verdict import explain, judge
+from jaxmc.derivatives.rules import frozen
+from jaxmc.distributions.foreign.adapter import as_distribution, is_distribution
+from jaxmc.formulas.target import Target
+from jaxmc.numerics import floats
+from jaxmc.problem import as_target
+from jaxmc.runtime.compiled import compiled_lightly_if
+from jaxmc.streams.chunks import group_size
+from jaxmc.streams.mapping import in_groups
+
+_COUNTS = (0, np.inf)
+_GROWTH = 16
+
+
+@lenient
+def from_mass(
+    log_mass: Any,
+    support: Support = _COUNTS,
+    *,
+    tolerance: float | None = None,
+    points: ArrayLike | None = None,
+    throw: bool = True,
+    blocks: int | None = None,
+) -> Counted:
+    """Turn the log-mass of an integer into a distribution.
+
+    It finds the mass by itself, however far out, and sums heavy tails. A draw past the end of
+    JAX's default integer type is that end. The result has every method of a `Distribution`, and
+    `log_normalizer`, `u_error`, `proven` and `status`. All but draws and quantiles are
+    differentiable in whatever `log_mass` closes over. To keep the table, pickle `law.detach()`.
+
+    Args:
+        log_mass: log f, as a function of one whole number, or a distribution. It need not be
+            normalised. It is given a float, so that `k**2` cannot wrap around, unless it needs
+            an integer, as for indexing.
+        support: The pair (low, high), both included, outside which f is zero. A distribution
+            brings its own.
+        tolerance: The largest error of the CDF, as in `from_density`.
+        points: Integers to look closely at.
+        throw: Whether a failure raises `SamplingError`, or only sets `status`.
+        blocks: The size of the table, from 256 to 2^20. The default is 4,096 in float32 and
+            16,384 in float64; an eager call grows it as needed.
+
+    >>> zipf = jaxmc.from_mass(lambda k: -2 * jnp.log(k), (1, jnp.inf))
+    >>> print(f"{zipf.cdf(1):.4f} {zipf.quantile(0.99)} {zipf.mean}")
+    0.6079 61 inf
+    """
+    integer, real = jax.dtypes.canonicalize_dtype(int), arguments.as_float_dtype(None)
+    ends = arguments.as_support(support, allow_point=True)
+    if is_distribution(log_mass):
+        log_mass = as_distribution(log_mass)
+        if not log_mass._discrete:
+            raise ValueError(f"log_mass must be discrete, but {log_mass} is continuous.")
+        xp, own = arguments.numpy_for(ends, log_mass.support), log_mass.support
+        ends = (
+            own
+            if support is _COUNTS
+            else (xp.maximum(ends[0], own[0]), xp.minimum(ends[1], own[1]))
+        )
+    if any(map(np.ndim, ends)):
+        raise ValueError(f"from_mass takes a law of one integer, but support is {ends}.")
+    target = _target(log_mass, ends, integer, real)
+    low, high = _whole(ends[0], integer, up=True), _whole(ends[1], integer, up=False)
+    if not is_traced((low, high)):
+        arguments.require(low <= high, "support", "a range that holds an integer", str(support))
+    hints = _whole(arguments.as_real(() if points is None else points, "points").ravel(), integer)
+    accuracy = arguments.as_real(
+        default_tolerance(real) if tolerance is None else tolerance, "tolerance"
+    )
+    if not is_traced(accuracy):
+        arguments.require(0 < accuracy < 1, "tolerance", "between 0 and 1", accuracy)
+    inputs = frozen((target, low, high, hints, arguments.cast(accuracy, real)))
+    sizes, strict = Sizes.of(target), np.bool_(tolerance is not None)
+    if blocks is None:
+        size = max(16384 if real == np.float64 else 4096, 2 * sizes.entries + 128 * hints.size)
+        size = min(2 ** math.ceil(math.log2(size)), MOST_PANELS)
+    else:
+        size = arguments.as_count(blocks, "blocks", minimum=256, maximum=MOST_PANELS)
+    found, report = _tabulate(*inputs, strict, size)
+    while blocks is None and _needs_more(report) and size < sizes.affordable:
+        found, report = _tabulate(*inputs, strict, size := min(_GROWTH * size, sizes.affordable))
+    law = enforce(_weigh(target, low, high, *found, report), report, explain, throw)
+    return law._replace(_ends=frozen(ends))
+
+
+def _needs_more(report: Any) -> bool:
+    failed = not is_traced(report) and int(report.status) == Status.NOT_CONVERGED
+    return failed and not report.facts["too_far"]
+
+
+def _target(log_mass: Any, ends: Support, integer: np.dtype, real: np.dtype) -> Target:
+    def taking(dtype: np.dtype) -> Target:
+        return as_target(log_mass, None, jax.ShapeDtypeStruct((), dtype), real, ends)
+
+    if is_distribution(log_mass):
+        return taking(integer)
+    try:
+        return taking(real)
+    except (TypeError, ValueError, IndexError):
+        pass
+    return taking(integer)
+
+
+def _whole(x: Any, integer: np.dtype, up: bool = False) -> Any:
+    """Rounded to the integer type, and saturated."""
+    most = np.iinfo(integer).max
+    if is_traced(x):
+        return floats.saturated(jnp.ceil(x) if up else jnp.floor(x), integer)
+    arguments.require(~np.isnan(x), "An end or a point", "a number", x)
+    rounded = math.ceil if up else math.floor
+    values = [rounded(min(max(value, -most), most)) for value in np.ravel(x).tolist()]
+    return np.array(values, integer).reshape(np.shape(x))
+
+
+@compiled_lightly_if(lambda target, *rest: is_light(target, rest[-1]))
+def _tabulate(
+    target: Target, low: Array, high: Array, hints: Array, tolerance: Array, strict: Any, size: int
+) -> Any:
+    def build(target: Target, low: Array, high: Array, hints: Array, *limits: Array) -> Any:
+        formula = Formula.of(target, jnp.asarray(low), jnp.asarray(high))
+        tails = formula.tails(formula.low)
+        found = refine(formula, tails, hints, size)
+        verdict, mode = judge(formula, tails, found, *limits)
+        table = formula.reach, found.blocks, found.heights, mode, verdict.u_error, verdict.proven
+        return table, verdict.report
+
+    most = group_size(size * Sizes.of(target).widest)
+    return in_groups(build, most, target, low, high, hints, tolerance, strict)
+
+
+@compiled_lightly_if(lambda target, *rest: is_light(target, rest[3].start.size))
+def _weigh(target: Target, low: Array, high: Array, reach: Array, *rest: Any) -> Counted:
+    *table, u_error, proven, report = rest
+    verdict = Verdict(report=report, u_error=u_error, proven=proven)
+    return Counted(Formula(target, low, high, reach), *table, verdict)  # type: ignore[call-arg]

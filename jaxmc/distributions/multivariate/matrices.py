@@ -1,0 +1,134 @@
+"""Checks and square roots of covariance matrices, in any units."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc.checks.tracers import is_traced, lenient
+from jaxmc.derivatives.rules import frozen
+from jaxmc.runtime import loops
+
+EXACT = lax.Precision.HIGHEST  # Accelerators otherwise multiply matrices in half precision.
+
+
+class Factor(NamedTuple):
+    """covariance = D root root^T D, where D is the diagonal matrix of `spread`."""
+
+    spread: Array
+    root: Array
+    regular: Array
+    valid: Array
+
+    def whiten(self, x: Array) -> tuple[Array, Array]:
+        """x in standard coordinates, and the log of their unit volume, where it is `regular`."""
+        identity = jnp.eye(x.shape[-1], dtype=x.dtype)
+        triangle = jnp.where(self.regular[..., None, None], self.root, identity)
+        inverse = jax.scipy.linalg.solve_triangular(
+            triangle, jnp.broadcast_to(identity, triangle.shape), lower=True
+        )
+        diagonal = jnp.diagonal(triangle, axis1=-2, axis2=-1) * self.spread
+        return apply(inverse, x / self.spread), jnp.sum(jnp.log(diagonal), axis=-1)
+
+
+def apply(matrix: Array, vectors: Array) -> Array:
+    """The product, for batches of both."""
+    return jnp.einsum("...ij,...j->...i", matrix, vectors, precision=EXACT)
+
+
+def correlation_of(covariance: Any, xp: Any = jnp) -> tuple[Any, Any]:
+    """The matrix rescaled to a unit diagonal, so that no test depends on units, and the scales."""
+    variances = xp.diagonal(covariance, axis1=-2, axis2=-1)
+    spread = xp.sqrt(xp.where(variances == 0, 1, xp.abs(variances)))
+    return covariance / spread[..., None] / spread[..., None, :], spread
+
+
+def _tolerance(dtype: Any) -> float:
+    """The asymmetry, or relative negative eigenvalue, that rounding cannot explain."""
+    return max(math.sqrt(jnp.finfo(dtype).eps), 1e-6)
+
+
+def check(loc: Array, matrix: Array, name: str, may_be_singular: bool = True) -> None:
+    """Raise if the shapes disagree, or if a concrete matrix is no covariance."""
+    *_, rows, columns = matrix.shape
+    if rows != columns or loc.shape[-1] not in (1, rows):
+        raise ValueError(
+            f"{name} must be square and match loc, but their shapes are {matrix.shape} and "
+            f"{loc.shape}."
+        )
+    if is_traced(matrix):
+        return
+    covariance = np.asarray(matrix)
+    tolerance = _tolerance(covariance.dtype)
+    correlation = correlation_of(covariance.astype(np.float64), np)[0]
+    asymmetry = np.max(np.abs(correlation - correlation.swapaxes(-1, -2)), initial=0)
+    if asymmetry > tolerance:
+        raise ValueError(f"{name} must be symmetric, but it is not:\n{covariance}")
+    values = np.linalg.eigvalsh(correlation)
+    least = -tolerance * np.abs(values[..., -1]) if may_be_singular else _least_pivot(covariance)
+    if np.any(values[..., 0] < least):
+        lowest = np.linalg.eigvalsh(covariance.astype(np.float64)).min()
+        kind = "semi-definite" if may_be_singular else "definite"
+        raise ValueError(f"{name} must be positive {kind}, but has the eigenvalue {lowest:.6g}.")
+
+
+def _least_pivot(matrix: Any) -> float:
+    return 4 * math.sqrt(matrix.shape[-1]) * float(jnp.finfo(matrix.dtype).eps)
+
+
+def factor(covariance: Array, may_be_singular: bool = True) -> Factor:
+    """By Cholesky's method, or for a singular matrix by eigenvectors."""
+    raw, spread = correlation_of(covariance)
+    correlation = 0.5 * (raw + raw.mT)
+    identity = jnp.eye(raw.shape[-1], dtype=raw.dtype)
+    pivots = jnp.diagonal(jnp.linalg.cholesky(frozen(correlation)), axis1=-2, axis2=-1)
+    regular = jnp.all(pivots**2 > _least_pivot(raw), axis=-1)
+    chosen = regular[..., None, None]
+    triangle = jnp.linalg.cholesky(jnp.where(chosen, correlation, identity))
+
+    def by_eigenvectors() -> tuple[Array, Array]:
+        values = jnp.linalg.eigvalsh(frozen(correlation))
+        return _square_root(correlation), values[..., 0] >= -_tolerance(raw.dtype) * values[..., -1]
+
+    root, semidefinite = (
+        loops.if_any(~regular, by_eigenvectors) if may_be_singular else (triangle, regular)
+    )
+    symmetric = jnp.all(jnp.abs(raw - raw.mT) <= _tolerance(raw.dtype), axis=(-2, -1))
+    valid = symmetric & (regular | semidefinite)
+    return Factor(spread, jnp.where(chosen, triangle, root), regular, valid)
+
+
+def noise_level(values: Array) -> Array:
+    """The size of an eigenvalue that rounding alone could have made."""
+    return max(4.0, math.sqrt(values.shape[-1])) * jnp.finfo(values.dtype).eps * values[..., -1:]
+
+
+def eigen(matrix: Array) -> tuple[Array, Array]:
+    """`eigh`, with the values that rounding could have made set to zero."""
+    values, vectors = jnp.linalg.eigh(matrix)
+    return jnp.where(values > noise_level(values), values, 0), vectors
+
+
+def _rotate_back(vectors: Array, matrix: Array) -> Array:
+    return jnp.matmul(jnp.matmul(vectors, matrix, precision=EXACT), vectors.mT, precision=EXACT)
+
+
+@jax.custom_jvp
+def _square_root(matrix: Array) -> Array:
+    values, vectors = eigen(matrix)
+    return jnp.matmul(vectors * jnp.sqrt(values)[..., None, :], vectors.mT, precision=EXACT)
+
+
+@_square_root.defjvp
+@lenient
+def _square_root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # S dS + dS S = dC, solved in the eigenbasis. Unlike the derivative of `eigh`, this is finite
+    # at repeated eigenvalues.
+    values, vectors = eigen(primals[0])
+    sums = jnp.sqrt(values)[..., None] + jnp.sqrt(values)[..., None, :]
+    weights = jnp.where(sums > 0, 1 / jnp.where(sums > 0, sums, 1), 0)
+    dot = _rotate_back(vectors, weights * _rotate_back(vectors.mT, tangents[0]))
+    return _square_root(primals[0]), dot

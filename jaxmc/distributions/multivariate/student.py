@@ -1,0 +1,91 @@
+"""The multivariate Student t law."""
+
+import math
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmc.checks.arguments import Shape
+from jaxmc.derivatives.rules import frozen
+from jaxmc.distributions.family import Family
+from jaxmc.distributions.multivariate import matrices
+from jaxmc.distributions.parameters import POSITIVE, REAL, Rule
+from jaxmc.numerics.stirling import log_rising
+from jaxmc.streams.stream import Stream
+from jaxmc.variates import standard
+from jaxmc.variates.gamma import standard_gamma
+
+
+class MultivariateStudentT(Family):
+    """The law of `loc` + X / sqrt(C / df), for a normal X and a chi-squared C.
+
+    `shape_matrix`, the covariance of X, must be positive definite. Its tails fall as a power in
+    every direction, so it has an envelope constant for most posteriors, where a normal has none.
+
+    >>> jaxmc.MultivariateStudentT(4.0, jnp.zeros(2), jnp.eye(2)).variance
+    Array([2., 2.], dtype=float32)
+    """
+
+    _rules: ClassVar[dict[str, Rule]] = {
+        "df": POSITIVE,
+        "loc": replace(REAL, event_ndim=1),
+        "shape_matrix": replace(REAL, event_ndim=2),
+    }
+    df: Array
+    loc: Array
+    shape_matrix: Array
+
+    def __init__(self, df: ArrayLike, loc: ArrayLike, shape_matrix: ArrayLike) -> None:
+        self._set(df=df, loc=loc if np.ndim(loc) else [loc], shape_matrix=shape_matrix)
+        matrices.check(self.loc, self.shape_matrix, "shape_matrix", may_be_singular=False)
+
+    @property
+    def event_shape(self) -> Shape:
+        """The dimension."""
+        return np.shape(self.shape_matrix)[-1:]
+
+    def _consistent(self) -> Array:
+        factor = matrices.factor(frozen(self.shape_matrix), may_be_singular=False)
+        return factor.valid
+
+    def _sample(self, stream: Stream) -> Array:
+        for_normal, for_gamma = stream.split(3)[::2]
+        z = standard.normal(for_normal.expand(self.event_shape), self._real)
+        log_stretch = 0.5 * (jnp.log(0.5 * self.df) - standard_gamma(for_gamma, 0.5 * self.df)[1])
+        stretch = jnp.exp(jnp.minimum(log_stretch, math.log(jnp.finfo(z.dtype).max) - 8))
+        factor = matrices.factor(self.shape_matrix, may_be_singular=False)
+        return self.loc + factor.spread * matrices.apply(factor.root, z) * stretch[..., None]
+
+    def _log_prob(self, x: Array) -> Array:
+        z, log_volume = matrices.factor(self.shape_matrix, may_be_singular=False).whiten(
+            x - self.loc
+        )
+        return log_student(self.df, z, -1) - log_volume
+
+    def _mean(self) -> Any:
+        return jnp.where(self.df[..., None] > 1, self.loc, np.nan)
+
+    def _variance(self) -> Any:
+        df = self.df[..., None]
+        factor = jnp.where(
+            df > 2, df / jnp.where(df > 2, df - 2, 1), jnp.where(df > 1, np.inf, np.nan)
+        )
+        return factor * jnp.diagonal(self.shape_matrix, axis1=-2, axis2=-1)
+
+
+def log_student(df: Array, z: Array, axis: int) -> Array:
+    """The log-density of the standard law, with the coordinates along `axis`."""
+    size, huge = z.shape[axis], float(jnp.finfo(z.dtype).max) ** 0.45
+    shrink = frozen(jnp.maximum(jnp.max(jnp.abs(z), axis, keepdims=True) / huge, 1))
+    squares = jnp.sum((z / shrink) ** 2, axis)  # They would overflow beyond `huge`.
+    fall = jnp.log1p(squares / df) + 2 * jnp.log(shrink.squeeze(axis))
+    return log_student_peak(df, size) - 0.5 * (df + size) * fall
+
+
+def log_student_peak(df: Array, size: int) -> Array:
+    """That log-density at zero."""
+    return log_rising(0.5 * df, jnp.full_like(df, 0.5 * size)) - 0.5 * size * jnp.log(np.pi * df)

@@ -1,0 +1,1 @@
+"""Fit a mixture of Student laws to a density of many numbers."""

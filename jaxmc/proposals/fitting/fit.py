@@ -1,0 +1,160 @@
+"""`fit_proposal`: a heavy-tailed proposal for a density of many numbers."""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.checks import arguments
+from jaxmc.checks.printing import describe
+from jaxmc.checks.status import Report, enforce, unless_failed
+from jaxmc.checks.tracers import is_traced
+from jaxmc.derivatives.refusal import forbid_gradient
+from jaxmc.derivatives.rules import frozen
+from jaxmc.distributions.base import Distribution
+from jaxmc.distributions.structured import Structured
+from jaxmc.formulas.noise import level_at
+from jaxmc.formulas.target import Target
+from jaxmc.proposals.fitting.box import Box, inside
+from jaxmc.proposals.fitting.landscape import Landscape
+from jaxmc.proposals.fitting.law import StudentMixture
+from jaxmc.proposals.fitting.rounds import Fit, fit_mixture
+from jaxmc.proposals.fitting.setting import Setting, setting_of
+from jaxmc.proposals.fitting.verdict import explain
+from jaxmc.proposals.tuning.minimisers import by_optax, check_optimizer
+from jaxmc.runtime.compiled import compiled
+from jaxmc.runtime.portable import Portable
+from jaxmc.streams.mapping import in_turn
+from jaxmc.streams.stream import Stream
+
+_MARGIN = 0.03  # Added to log M, for what the ascent leaves.
+_NO_GRADIENT = (
+    "The result of fit_proposal has no derivative. Fit to a density whose parameters are under "
+    "jax.lax.stop_gradient, and differentiate the estimates made with the proposal."
+)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class FittedProposal(Portable):
+    """The result of `fit_proposal`. It has no derivative.
+
+    Attributes:
+        proposal: A distribution, whose points are like `init`.
+        log_m: The highest log f - log g that a search found, with a margin. It is not proven.
+        acceptance_rate: What rejection with these two would accept, as estimated.
+        log_normalizer: An estimate of the log of the integral of f, from 2,048 draws.
+        log_normalizer_error: Its standard error.
+        status: A `Status`.
+    """
+
+    proposal: Distribution
+    log_m: Array
+    acceptance_rate: Array
+    log_normalizer: Array
+    log_normalizer_error: Array
+    status: Array
+
+    def __repr__(self) -> str:
+        return describe(self, "acceptance_rate", "log_m", "log_normalizer", "status")
+
+
+def fit_proposal(
+    key: Array,
+    log_density: Any,
+    init: Any = None,
+    *,
+    support: Any = None,
+    components: int | None = None,
+    optimizer: Any = None,
+    throw: bool = True,
+) -> FittedProposal:
+    """Fit a mixture of multivariate Student laws to a density, so as to make M small.
+
+    It climbs to the modes from many starts, puts components there, and then lowers the highest
+    f / g by gradient. The proposal serves `rejection_sample`, `importance_sample` and
+    `metropolis_hastings`. A mode that no climber reaches may be missed.
+
+    Args:
+        key: A JAX random key.
+        log_density: log f, as a function of one point, or a distribution.
+        init: An example point, or a list of them to start from, as in `sample`.
+        support: Where f lives, as in `sample`.
+        components: How many the mixture has, besides a wide one for safety. The default is 7 in
+            up to 16 dimensions, and fewer in more, but at least one for each start.
+        optimizer: An Optax optimiser to use in place of the built-in Adam. It is started afresh
+            for 200 steps in each round, on parameters of about size 1.
+        throw: Whether a failure raises `SamplingError`, or only sets `status`.
+
+    >>> log_f = lambda x: -jnp.sum(jnp.cosh(x - 3))
+    >>> fit = jaxmc.fit_proposal(key, log_f, jnp.zeros(4))
+    >>> draws = jaxmc.rejection_sample(key, log_f, fit.proposal, 10_000, log_m=fit.log_m)
+    >>> print(f"{draws.samples.mean():.1f}")
+    3.0
+    """
+    key, setting = arguments.as_key(key), setting_of(log_density, init, support)
+    check_optimizer(optimizer)
+    target, count = setting.target(), count_components(setting, components)
+    land, starts = landscape_of(frozen(target), frozen(setting.starts))
+    fit, report = _fit(key, land, starts, count, optimizer)
+    shape = (setting.layout.size,) if setting.shape is None else setting.shape
+    law: Distribution = StudentMixture(fit.mixture, land.bent(fit.softness).box, shape)
+    law = law if setting.shape is not None else Structured(law, setting.layout)
+    result = FittedProposal(law, *_numbers(fit, report), report.status)
+    result = enforce(result, report, functools.partial(explain, tuple(setting.layout.names)), throw)
+    numbers = ("log_m", "acceptance_rate", "log_normalizer", "log_normalizer_error")
+    guarded = {
+        name: forbid_gradient(getattr(result, name), target, _NO_GRADIENT) for name in numbers
+    }
+    return replace(result, **guarded)
+
+
+def count_components(setting: Setting, components: int | None) -> int:
+    """With the wide one. A trial's cost grows as their number times the square of the dimension."""
+    if components is not None:
+        return 1 + arguments.as_count(components, "components")
+    size = setting.layout.size
+    return 1 + max(7 if size <= 16 else 3 if size <= 64 else 1, len(setting.starts))
+
+
+def landscape_of(target: Target, starts: Array) -> tuple[Landscape, Array]:
+    """The target with its box, and at least one start."""
+    ends = target.low, target.high
+    box = Box(target.low[:, None], target.high[:, None], np.zeros((*target.shape, 1), target.real))  # type: ignore[arg-type]
+    bounded = is_traced(ends) or np.isfinite(ends).any()
+    return Landscape(target, box if bounded else None), starts
+
+
+def fit_from(
+    land: Landscape, starts: Array, stream: Stream, components: int, draws: Any, optimizer: Any
+) -> tuple[Fit, Report]:
+    """`fit_mixture`, where a start that is missing or not inside the box is put in its middle."""
+    middle = inside(land.box, jnp.zeros((*land.target.shape, 1), land.target.real))[0].T
+    within = (starts > land.target.low) & (starts < land.target.high)
+    starts = jnp.where(within, starts, middle) if len(starts) else middle
+    fit, report = fit_mixture(land, starts, stream, components, draws, optimizer)
+    probes = fit.mixture.draw(stream.split(7)[6].expand((16,)))
+    x, log_f, log_g = land.bent(fit.softness).weigh(fit.mixture, probes)
+    weights = jax.nn.softmax(jnp.nan_to_num(log_f - log_g, nan=-np.inf))
+    return fit, report.then(level_at(land.target, x.T, weights).report())
+
+
+@compiled
+def _fit(key: Array, land: Landscape, starts: Array, components: int, optimizer: Any) -> Any:
+    minimise = None if optimizer is None else functools.partial(by_optax, optimizer)
+
+    def fit(stream: Stream, land: Landscape, starts: Array) -> tuple[Fit, Report]:
+        return fit_from(land, starts, stream, components, None, minimise)
+
+    return in_turn(fit, Stream.from_key(key), land, starts)
+
+
+@compiled
+def _numbers(fit: Fit, report: Report) -> list[Array]:
+    log_m = fit.log_m + _MARGIN
+    numbers = log_m, jnp.exp(fit.log_normalizer - log_m), fit.log_normalizer, fit.error
+    return [unless_failed(report.ok, x) for x in numbers]

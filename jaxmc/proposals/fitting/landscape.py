@@ -1,0 +1,63 @@
+"""A target as the fit sees it: in free coordinates, with points as columns."""
+
+from dataclasses import dataclass, replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.cpu.kernels import apart
+from jaxmc.formulas.target import Target
+from jaxmc.proposals.fitting.box import Box, inside
+from jaxmc.proposals.fitting.mixture import Mixture, total_of
+
+_REMOTE = float(np.log(0.9))  # The safety component's share of the density, far from all others.
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Landscape:
+    """`box` is None if no coordinate has an end."""
+
+    target: Target
+    box: Box | None
+
+    def points(self, z: Array) -> tuple[Array, Array]:
+        """The user's points, as columns, and the log-density of z."""
+        x, log_volume = apart(inside(self.box, z))
+        values = jax.vmap(self.target.unconfined, 1)(x)
+        return x, values + log_volume
+
+    def log_f(self, z: Array) -> Array:
+        """For each column."""
+        return self.points(z)[1]
+
+    def with_gradient(self, z: Array) -> Array:
+        """The gradient, or zeros where autodiff has none, and log f in a last row."""
+        try:
+            values, back = jax.vjp(self.log_f, z)
+            (slopes,) = back(jnp.ones_like(values))
+        except (TypeError, ValueError, NotImplementedError):
+            values, slopes = self.log_f(z), self._by_forward_mode(z)
+        return jnp.concatenate([slopes, values[None]])
+
+    def _by_forward_mode(self, z: Array) -> Array:
+        def along(axis: Array) -> Array:
+            return jax.jvp(self.log_f, (z,), (jnp.broadcast_to(axis[:, None], z.shape),))[1]
+
+        try:
+            return jax.vmap(along)(jnp.eye(len(z), dtype=z.dtype))
+        except (TypeError, ValueError, NotImplementedError):
+            return jnp.zeros_like(z)
+
+    def bent(self, softness: Array) -> "Landscape":
+        """With another map onto the same box."""
+        return self if self.box is None else replace(self, box=self.box._replace(softness=softness))
+
+    def weigh(self, mixture: Mixture, z: Array) -> tuple[Array, Array, Array]:
+        """The user's points, log f and log g. Far from all mass, a NaN is put down to overflow."""
+        (x, log_f), terms = self.points(z), mixture.terms(mixture.whiten(z))
+        log_g = total_of(terms)
+        remote = terms[-1] - log_g > _REMOTE
+        return x, jnp.where(jnp.isnan(log_f) & remote, -np.inf, log_f), log_g

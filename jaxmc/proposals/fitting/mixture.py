@@ -1,0 +1,74 @@
+"""A mixture of multivariate Student laws. Points are columns: z has shape (d, n)."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc.cpu.kernels import apart
+from jaxmc.distributions.multivariate.student import log_student_peak
+from jaxmc.streams.stream import Stream
+from jaxmc.variates import standard
+from jaxmc.variates.gamma import gamma_factors
+
+EXACT = lax.Precision.HIGHEST
+
+
+class Mixture(NamedTuple):
+    """Each field has an entry for each component. A `root` is lower triangular."""
+
+    log_weight: Array
+    df: Array
+    loc: Array
+    root: Array
+
+    def draw(self, stream: Stream) -> Array:
+        """A column for each lane of a one-dimensional stream."""
+        for_part, for_gamma, for_normal = stream.split(5)[::2]
+        real, size = self.loc.dtype, self.loc.shape[-1]
+        shares = jnp.cumsum(jnp.exp(self.log_weight))
+        u = standard.uniform(for_part, real) * shares[-1]
+        part = apart(jnp.sum(shares[:-1, None] <= u, axis=0, dtype=jnp.int32))
+        half = apart(0.5 * self.df[part])
+        g, log_boost = gamma_factors(for_gamma, half)
+        stretch = apart(jnp.sqrt(half / g) * jnp.exp(-0.5 * log_boost()))
+        normals = standard.normal_columns(for_normal, size, real)
+        each = jnp.einsum("kij,jn->kin", self.root, normals, precision=EXACT)
+        chosen = part == jnp.arange(len(self.df))[:, None, None]
+        return apart(jnp.sum(jnp.where(chosen, self.loc[..., None] + each * stretch, 0), axis=0))
+
+    def whiten(self, z: Array) -> Array:
+        """The points in each component's standard coordinates, with shape (k, d, n)."""
+        identity = jnp.broadcast_to(jnp.eye(len(z), dtype=z.dtype), self.root.shape)
+        inverse = jax.scipy.linalg.solve_triangular(self.root, identity, lower=True)
+        return jnp.matmul(inverse, z - self.loc[..., None], precision=EXACT)
+
+    def terms(self, white: Array) -> Array:
+        """The log of each component's part of the density, with shape (k, n)."""
+        size = white.shape[1]
+        volume = jnp.sum(jnp.log(jnp.diagonal(self.root, axis1=1, axis2=2)), axis=1)
+        peak, df = self.log_weight + log_student_peak(self.df, size) - volume, self.df[:, None]
+        squares = jnp.minimum(jnp.sum(white * white, axis=1), jnp.finfo(white.dtype).max)
+        return peak[:, None] - 0.5 * (df + size) * jnp.log1p(squares / df)
+
+    def log_prob(self, z: Array) -> Array:
+        """For each column."""
+        return total_of(self.terms(self.whiten(z)))
+
+
+def total_of(terms: Array) -> Array:
+    """The log of the sum of the components' parts, none of which is infinite."""
+    top = lax.stop_gradient(jnp.max(terms, axis=0))
+    return top + jnp.log(jnp.sum(jnp.exp(terms - top), axis=0))
+
+
+def triangular(root: Array) -> Array:
+    """The lower triangular matrix with a positive diagonal that has the same covariance."""
+    rows = jnp.max(jnp.abs(root), axis=-1, keepdims=True)
+    upper = jnp.linalg.qr((root / rows).mT, mode="r")
+    return (
+        rows
+        * upper.mT
+        * jnp.where(jnp.diagonal(upper, axis1=-2, axis2=-1) < 0, -1, 1)[..., None, :]
+    )

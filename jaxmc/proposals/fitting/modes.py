@@ -1,0 +1,105 @@
+"""Climb to the modes of a density by Newton's method, in any units.
+
+Each climber keeps a frame: d steps, over each of which log f falls by about 1/2. It takes the
+curvature from the change in the gradient over those steps, so the matrix is near the identity
+however unequal the scales are, and a kink looks like the rounded peak that it resembles.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.proposals.fitting.mixture import EXACT
+from jaxmc.runtime import loops
+
+Columns = Callable[[Array], Array]  # From points of shape (d, n) to log f at each.
+
+_MOST_STEPS = 60
+_LENGTHS = np.array([0, 1 / 64, 1 / 16, 1 / 4, 1 / 2, 1, 2, 8])
+_SHRINK, _GROW = 256.0, 16.0  # The most that one step may change the frame by.
+_ARRIVED = 0.1  # In deviations.
+
+
+class Modes(NamedTuple):
+    """For each climber: its place, its frame, and log f there."""
+
+    z: Array
+    frame: Array
+    height: Array
+    settled: Array
+
+    @property
+    def log_mass(self) -> Array:
+        """By Laplace's approximation, up to a constant. It is -inf for a climber that was lost."""
+        rows = jnp.max(jnp.abs(self.frame), axis=-1, keepdims=True)
+        volume = jnp.linalg.slogdet(self.frame / rows)[1] + jnp.sum(jnp.log(rows), axis=(-2, -1))
+        return jnp.where(jnp.isfinite(self.height + volume), self.height + volume, -np.inf)
+
+
+def climb(log_f: Columns, gradient: Columns, starts: Array, frame: Array) -> Modes:
+    """From each row of `starts`. `gradient` gives log f too, as its last row."""
+    count, size = starts.shape
+
+    def at(fn: Columns, points: Array) -> Array:
+        """For points of shape (count, d, m)."""
+        values = fn(points.transpose(1, 0, 2).reshape(size, -1))
+        return values.reshape(*values.shape[:-1], count, -1)
+
+    def step(now: Modes) -> Modes:
+        probes = jnp.pad(now.frame, ((0, 0), (0, 0), (1, 0)))
+        found = at(gradient, now.z[..., None] + probes)
+        slopes = jnp.einsum("cji,jcm->cim", now.frame, found[:-1], precision=EXACT)
+        change, frame = jax.vmap(_newton)(slopes, found[-1])
+        frame = jnp.matmul(now.frame, frame, precision=EXACT)
+        move = jnp.einsum("cij,cj->ci", frame, change, precision=EXACT)
+        points = now.z[..., None] + move[..., None] * _LENGTHS.astype(move.dtype)
+        points = jnp.where(jnp.isfinite(points), points, now.z[..., None])
+        heights = at(log_f, points)
+        heights = jnp.where(heights < np.inf, heights, -np.inf)
+        best = jnp.argmax(heights, axis=1)
+        z, height = points[jnp.arange(count), :, best], jnp.max(heights, axis=1)
+        ratio = jnp.max(jnp.abs(frame), axis=-1) / jnp.max(jnp.abs(now.frame), axis=-1)
+        calm = jnp.all((ratio < 1.5) & (ratio > 1 / 1.5), axis=-1)
+        gain = (height - now.height < _ARRIVED**2 * size) | (best == 0)
+        settled = (calm & gain) | (height == -np.inf) | ~jnp.all(jnp.isfinite(frame), (1, 2))
+        moved = Modes(z, frame, height, settled)
+        return jax.vmap(loops.choose)(now.settled, now, moved)
+
+    frames = jnp.broadcast_to(frame, (count, size, size))
+    start = Modes(starts, frames, jnp.full(count, -np.inf, starts.dtype), jnp.zeros(count, bool))
+    return loops.until_all(lambda now: now.settled, step, start, _MOST_STEPS)
+
+
+def _newton(slopes: Array, heights: Array) -> tuple[Array, Array]:
+    """The step and the new frame, in the old one's terms. Column 0 is at the point itself."""
+    slope = jnp.nan_to_num(slopes[:, 0], posinf=0, neginf=0)
+    curvature = slope[:, None] - slopes[:, 1:]
+    # The values tell of a wall or a step too, which the gradient does not show.
+    along = jnp.maximum(jnp.abs(jnp.diagonal(curvature)), jnp.abs(heights[1:] - heights[0] - slope))
+    wall = ~(along < np.inf) | ~jnp.all(jnp.isfinite(curvature), axis=0)
+    scale = jnp.where(wall, 0.25, jnp.clip(jax.lax.rsqrt(along), 1 / _SHRINK, _GROW))
+    # Directions are mixed only once their lengths are about right.
+    ready = ~wall & (scale > 1 / 8) & (scale < 8)
+    both = ready & ready[:, None] & ~jnp.eye(slope.size, dtype=bool)
+    scaled = 0.5 * (curvature + curvature.T) * scale * scale[:, None]
+    own = jnp.where(ready, jnp.maximum(jnp.abs(jnp.diagonal(scaled)), 0.5), 1)
+    values, vectors = jnp.linalg.eigh(jnp.where(both, scaled, jnp.diag(own)))
+    # The symmetric root turns the frame as little as it can.
+    lengths = jax.lax.rsqrt(jnp.maximum(jnp.abs(values), 1 / _GROW**2))
+    frame = scale[:, None] * jnp.matmul(vectors * lengths, vectors.T, precision=EXACT)
+    return jnp.dot(slope, frame, precision=EXACT), frame
+
+
+def distinct(modes: Modes) -> Array:
+    """The log mass of each mode, or -inf if a higher one lies within a deviation or so of it."""
+    mass, size = modes.log_mass, modes.z.shape[1]
+    rows = jnp.max(jnp.abs(modes.frame), axis=-1, keepdims=True)
+    gaps = (modes.z.T - modes.z[..., None]) / rows
+    distances = jnp.sum(jnp.linalg.solve(modes.frame / rows, gaps) ** 2, axis=1)
+    order = jnp.argsort(jnp.argsort(-jnp.where(mass > -np.inf, modes.height, -np.inf)))
+    covered = (1 + size / 8 > distances.T) & (distances < 4 * size) & (order[:, None] < order)
+    return jnp.where(jnp.any(covered, axis=0), -np.inf, mass)

@@ -1,0 +1,107 @@
+"""Accept-reject with an M that rises to meet the trials (Caffo, Booth and Davison, 2002).
+
+A trial is accepted if f / (g U) > M. When one shows f / g above M, M is raised and every earlier
+trial is judged again by the same U. So the result is that of a run with the final M throughout.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc.checks.status import Report, Status, first_failure
+from jaxmc.cpu.compaction import list_in_parallel
+from jaxmc.cpu.polynomials import log_positive
+from jaxmc.numerics import doubled
+from jaxmc.numerics.doubled import Doubled
+from jaxmc.proposals.fitting.landscape import Landscape
+from jaxmc.proposals.fitting.mixture import Mixture
+from jaxmc.runtime import loops
+from jaxmc.streams.stream import Stream
+from jaxmc.variates import standard
+
+_MARGIN = 0.03  # Added to log M, so that it need not rise again at once.
+_FAIR_TEST = 2**14  # Trials, before which a run is not called hopeless.
+_MOST_TRIALS = 2**31 - 2**20
+
+
+class Kept(NamedTuple):
+    """Rows for accepted trials: the point, log(f / (g U)), and the trial's number."""
+
+    x: Array
+    score: Array
+    number: Array
+
+
+class Run(NamedTuple):
+    """`sums` are those of f / (M g) and of its square, over all trials. They are doubled floats."""
+
+    kept: Kept
+    count: Array
+    chunks: Array
+    log_m: Array
+    sums: Array
+    report: Report
+
+
+def open_run(size: int, wanted: int, chunk: int, log_m: Array) -> Run:
+    """For so many draws of this size, from so many trials at a time."""
+    real, rows, zero = log_m.dtype, wanted + chunk, jnp.int32(0)
+    kept = Kept(jnp.zeros((rows, size), real), jnp.zeros(rows, real), jnp.zeros(rows, jnp.int32))
+    report = Report(zero, {"x": jnp.zeros(size, real), "log_f": jnp.zeros((), real)})
+    return Run(kept, zero, zero, log_m + _MARGIN, jnp.zeros((2, 2), real), report)
+
+
+def advance(
+    run: Run,
+    land: Landscape,
+    mixture: Mixture,
+    stream: Stream,
+    wanted: int,
+    until: Array,
+    most: Array,
+) -> Run:
+    """Go on until `until` trials are accepted. `most` limits the trials for each draw."""
+    chunk = len(run.kept.x) - wanted
+
+    def step(run: Run) -> Run:
+        for_point, for_height = stream.at_trial(run.chunks).expand((chunk,)).split(3)[::2]
+        x, log_f, log_g = land.weigh(mixture, mixture.draw(for_point))
+        flawed, ratio = ~(log_f < np.inf), log_f - log_g
+        ratio = jnp.where(flawed | (log_f == -np.inf), -np.inf, ratio)
+        top = jnp.max(ratio)
+        log_m = jnp.where(top > run.log_m, top + _MARGIN, run.log_m)
+        kept, count = loops.update_if(log_m > run.log_m, lambda x: _thin(*x, log_m), run[:2])
+        score = ratio - log_positive(standard.uniform(for_height, ratio.dtype))
+        listed, new = list_in_parallel(score > log_m, jnp.zeros(chunk, jnp.int32))
+        rows = Kept(x.T[listed], score[listed], run.chunks * chunk + listed)
+        kept = jax.tree.map(
+            lambda a, b: lax.dynamic_update_slice_in_dim(a, b, count, 0), kept, rows
+        )
+        weights, shrink = jnp.exp(ratio - log_m), jnp.exp(run.log_m - log_m)
+        sums = run.sums * jnp.stack([shrink, shrink**2])
+        sums = doubled.add(
+            Doubled(*sums), doubled.exact(jnp.stack([weights.sum(), jnp.sum(weights**2)]))
+        )
+        trials = (run.chunks + 1) * chunk
+        hopeless = (trials >= _FAIR_TEST) & (trials > most * (sums.high[0] + 3))
+        status = first_failure(
+            (jnp.any(flawed), Status.INVALID_DENSITY),
+            (hopeless | (trials > _MOST_TRIALS), Status.MAX_TRIALS),
+        )
+        i = jnp.max(jnp.where(flawed, jnp.arange(chunk), 0))
+        report = Report(status, {"x": x[:, i], "log_f": log_f[i]})
+        return Run(kept, count + new, run.chunks + 1, log_m, jnp.stack(sums), report)
+
+    return loops.while_loop(
+        lambda run: run.report.ok & (run.count < jnp.minimum(until, wanted)), step, run
+    )
+
+
+def _thin(kept: Kept, count: Array, log_m: Array) -> tuple[Kept, Array]:
+    """Keep, in order, the rows that a higher M still accepts."""
+    stays = (kept.score > log_m) & (jnp.arange(kept.score.size) < count)
+    listed, count = list_in_parallel(stays, jnp.zeros(stays.size, jnp.int32))
+    return jax.tree.map(lambda rows: rows[listed], kept), count
