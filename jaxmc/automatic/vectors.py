@@ -28,6 +28,7 @@ from jaxmc.streams.sharding import draw_on_mesh
 from jaxmc.streams.stream import Stream
 
 _LEAST_DRAWS = 1024  # So that no one trial holds more than a thousandth of the mass that was seen.
+_OUT_OF_REACH = 1.0  # A peak of log f / g so far above every draw counts once a trial finds it.
 _CHUNKS = (256, 8192)
 _AFFORDABLE_WORK = 2e10  # Array elements: about half a minute on a CPU.
 _ALWAYS_ALLOWED, _NEVER_ALLOWED = 100, 100_000  # Trials for each draw.
@@ -123,7 +124,8 @@ def _with_progress_bar(key: Array, plan: _Plan, fitted: Report, shape: Shape) ->
 @compiled
 def _open(plan: _Plan, fitted: Report, shape: Shape) -> rising.Run:
     wanted = max(math.prod(shape), _LEAST_DRAWS)
-    run = rising.open_run(plan.fit.worst.size, wanted, plan.chunk, plan.fit.log_m)
+    log_m = jnp.minimum(plan.fit.log_m, plan.fit.log_m_drawn + _OUT_OF_REACH)
+    run = rising.open_run(plan.land.target.shape[0], wanted, plan.chunk, log_m)
     return run._replace(report=Report(fitted.status, run.report.facts))
 
 

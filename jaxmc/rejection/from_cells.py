@@ -10,9 +10,9 @@ from jax import Array
 from jaxmc.cpu.kernels import apart
 from jaxmc.cpu.polynomials import log_positive
 from jaxmc.formulas.target import Target
-from jaxmc.runtime import loops
 from jaxmc.proposals.cells.cell import Line
 from jaxmc.proposals.cells.envelope import build_cells
+from jaxmc.runtime import loops
 from jaxmc.streams.retry import as_they_are, retry_and_finish
 from jaxmc.streams.schedule import Attempt
 from jaxmc.streams.stream import Stream

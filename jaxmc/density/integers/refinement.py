@@ -45,15 +45,11 @@ def refine(formula: Formula, tails: Tails, hints: Array, size: int) -> Survey:
         heights = jnp.where(used, formula.heights(k, tails), -np.inf)
         seen = jnp.where(heights < np.inf, heights, -np.inf)
         top, log_width = jnp.max(seen, axis=0), blocks.level.astype(seen.dtype) * np.log(2).item()
-        bend, rough = blocks.shape(seen)
-        off = jnp.nan_to_num(jnp.abs(bend) + rough, nan=1, posinf=1)
+        whole = jnp.all(seen > -np.inf, axis=0)
+        bend, rough = blocks.shape(jnp.where(whole, jnp.maximum(seen, -1e30), 0))
+        off = jnp.where(whole, jnp.minimum(jnp.abs(bend) + rough + _EVEN_SO, 1), 1)
         # A line that lies far below the middle tells of a peak, however low the points are.
-        doubt = (
-            top
-            + log_width
-            + 2 * jnp.nan_to_num(bend.clip(0), posinf=0)
-            + jnp.log(jnp.minimum(off + _EVEN_SO, 1))
-        )
+        doubt = top + log_width + 2 * jnp.maximum(bend, 0) + jnp.log(off)
         marked = jnp.any((k[0] <= marks[:, None]) & (marks[:, None] <= k[1]), axis=0)
         ceiling, hidden = formula.ceiling(k[0], k[1], seen[:2]), jnp.full_like(top, -np.inf)
         if ceiling is not None:

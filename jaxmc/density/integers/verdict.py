@@ -43,7 +43,7 @@ def judge(
     steep = jnp.minimum((heights[1] - heights[0]) ** 2 / 40 + bend, 1)
     off = jnp.where(whole, rough + bend * steep, 1)
     at_stake = jnp.where(whole & (bend + rough < 1), mass, jnp.exp(found.doubt - peak - total))
-    errors = jnp.where((at_stake > 0) & (blocks.level > 0), at_stake * jnp.minimum(off, 1), 0)
+    errors = jnp.where((at_stake == 0) | (blocks.level == 0), 0, at_stake * jnp.minimum(off, 1))
     inner = jnp.sum(errors) + _CDF_PER_BEND * jnp.max(jnp.where(mass > 0, mass * bend, 0))
 
     # A continued tail is as uncertain as its power. Where rounding ended the formula, that is noise.

@@ -19,6 +19,7 @@ from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.structured import Structured
 from jaxmc.formulas.noise import level_at
 from jaxmc.formulas.target import Target
+from jaxmc.proposals.fitting.ascent import ascend
 from jaxmc.proposals.fitting.box import Box, inside
 from jaxmc.proposals.fitting.landscape import Landscape
 from jaxmc.proposals.fitting.law import StudentMixture
@@ -31,6 +32,8 @@ from jaxmc.runtime.portable import Portable
 from jaxmc.streams.mapping import in_turn
 from jaxmc.streams.stream import Stream
 
+_DRAWS = 10**6  # How many draws a fit is taken to be for.
+_CLIMBERS, _ASCENT_STEPS = 256, 60  # In the last search for M.
 _MARGIN = 0.03  # Added to log M, for what the ascent leaves.
 _NO_GRADIENT = (
     "The result of fit_proposal has no derivative. Fit to a density whose parameters are under "
@@ -47,7 +50,7 @@ class FittedProposal(Portable):
         proposal: A distribution, whose points are like `init`.
         log_m: The highest log f - log g that a search found, with a margin. It is not proven.
         acceptance_rate: What rejection with these two would accept, as estimated.
-        log_normalizer: An estimate of the log of the integral of f, from 2,048 draws.
+        log_normalizer: An estimate of the log of the integral of f, from 1,024 draws.
         log_normalizer_error: Its standard error.
         status: A `Status`.
     """
@@ -132,15 +135,26 @@ def landscape_of(target: Target, starts: Array) -> tuple[Landscape, Array]:
 def fit_from(
     land: Landscape, starts: Array, stream: Stream, components: int, draws: Any, optimizer: Any
 ) -> tuple[Fit, Report]:
-    """`fit_mixture`, where a start that is missing or not inside the box is put in its middle."""
+    """`fit_mixture`, where a start that is missing or not inside the box is put in its middle.
+
+    Without a number of `draws`, it ends with a longer search for M.
+    """
     middle = inside(land.box, jnp.zeros((*land.target.shape, 1), land.target.real))[0].T
     within = (starts > land.target.low) & (starts < land.target.high)
     starts = jnp.where(within, starts, middle) if len(starts) else middle
-    fit, report = fit_mixture(land, starts, stream, components, draws, optimizer)
-    probes = fit.mixture.draw(stream.split(7)[6].expand((16,)))
-    x, log_f, log_g = land.bent(fit.softness).weigh(fit.mixture, probes)
-    weights = jax.nn.softmax(jnp.nan_to_num(log_f - log_g, nan=-np.inf))
-    return fit, report.then(level_at(land.target, x.T, weights).report())
+    fit, peaks, report = fit_mixture(
+        land, starts, stream, components, _DRAWS if draws is None else draws, optimizer
+    )
+    land = land.bent(fit.softness)
+    if draws is None:
+        worst = jax.lax.top_k(peaks.log_f - fit.mixture.log_prob(peaks.z), _CLIMBERS)[1]
+        _, log_f, log_g = ascend(land, fit.mixture, peaks.z[:, worst], jnp.int32(_ASCENT_STEPS))
+        fit = fit._replace(log_m=jnp.maximum(fit.log_m, jnp.max(log_f - log_g)))
+    # A typical point of each component stands for its draws.
+    mixture = fit.mixture
+    x = inside(land.box, (mixture.loc + jnp.sum(mixture.root, 2)).T)[0].T
+    weights = jnp.where(jnp.isfinite(land.target(x)), jnp.exp(mixture.log_weight), 0)
+    return fit, report.then(level_at(land.target, x, weights).report())
 
 
 @compiled

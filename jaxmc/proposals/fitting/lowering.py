@@ -12,7 +12,7 @@ from jaxmc.proposals.fitting.mixture import EXACT, Mixture, total_of
 from jaxmc.runtime import loops
 
 SAFETY = 0.01  # The least weight of the last component, whose tails are Cauchy's.
-_STEPS, _RATE = 30, 0.08
+_STEPS = 15
 _DF_RANGE = (1.0, 400.0)
 _DF_PACE = 3.0  # The density is less sensitive to log df and to a weight than to the others.
 
@@ -38,7 +38,7 @@ class _Change(NamedTuple):
     shape: Array
 
 
-def lower(mixture: Mixture, pool: Pool, sharpness: Array, optimizer: Any) -> Mixture:
+def lower(mixture: Mixture, pool: Pool, sharpness: Array, rate: Array, optimizer: Any) -> Mixture:
     """Minimise a mean of the ratios, which with a greater `sharpness` is nearer to their maximum.
 
     It is Renyi's divergence of order 1 + sharpness, where a searched point counts as a draw.
@@ -81,7 +81,7 @@ def lower(mixture: Mixture, pool: Pool, sharpness: Array, optimizer: Any) -> Mix
 
     zeros = jnp.zeros_like(mixture.df)
     start = _Change(zeros, zeros, jnp.zeros_like(mixture.loc), zeros, jnp.zeros_like(mixture.root))
-    change = adam(objective, start) if optimizer is None else optimizer(objective, start)
+    change = adam(objective, start, rate) if optimizer is None else optimizer(objective, start)
     root = jax.lax.linalg.triangular_solve(
         squeeze(change), mixture.root, left_side=False, lower=True
     )
@@ -89,8 +89,12 @@ def lower(mixture: Mixture, pool: Pool, sharpness: Array, optimizer: Any) -> Mix
     return reweighted(change)._replace(loc=mixture.loc + shift, root=root)
 
 
-def adam(objective: Callable[[Any], Array], start: Any) -> Any:
-    """The best point seen in some steps of Adam (Kingma and Ba, 2015), at a falling rate."""
+def adam(objective: Callable[[Any], Array], start: Any, first_rate: Array) -> Any:
+    """The best point seen in some steps of Adam (Kingma and Ba, 2015), at a falling rate.
+
+    All of a component's entries in one leaf share a scale, so that those with only noise for a
+    gradient stay where they are.
+    """
 
     def step(number: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
         x, mean, square, best, least = state
@@ -98,8 +102,10 @@ def adam(objective: Callable[[Any], Array], start: Any) -> Any:
         slope = jax.tree.map(lambda g: jnp.nan_to_num(g, posinf=0, neginf=0), slope)
         best, least = loops.choose(value < least, (x, value), (best, least))
         mean = jax.tree.map(lambda m, g: 0.7 * m + 0.3 * g, mean, slope)
-        square = jax.tree.map(lambda s, g: s + g * g, square, slope)
-        rate = (_RATE * (1 - number / _STEPS) * jnp.sqrt(number + 1)).astype(value.dtype)
+        square = jax.tree.map(
+            lambda s, g: s + jnp.mean(g * g, tuple(range(1, g.ndim)), keepdims=True), square, slope
+        )
+        rate = (first_rate * (1 - number / _STEPS) * jnp.sqrt(number + 1)).astype(value.dtype)
         x = jax.tree.map(lambda x, m, s: x - rate * m / (jnp.sqrt(s) + 1e-4), x, mean, square)
         return x, mean, square, best, least
 

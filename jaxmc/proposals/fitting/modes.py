@@ -50,7 +50,7 @@ def climb(log_f: Columns, gradient: Columns, starts: Array, frame: Array) -> Mod
         return values.reshape(*values.shape[:-1], count, -1)
 
     def step(now: Modes) -> Modes:
-        probes = jnp.pad(now.frame, ((0, 0), (0, 0), (1, 0)))
+        probes = jnp.concatenate([0 * now.frame[..., :1], now.frame, -now.frame], axis=2)
         found = at(gradient, now.z[..., None] + probes)
         slopes = jnp.einsum("cji,jcm->cim", now.frame, found[:-1], precision=EXACT)
         change, frame = jax.vmap(_newton)(slopes, found[-1])
@@ -75,11 +75,17 @@ def climb(log_f: Columns, gradient: Columns, starts: Array, frame: Array) -> Mod
 
 
 def _newton(slopes: Array, heights: Array) -> tuple[Array, Array]:
-    """The step and the new frame, in the old one's terms. Column 0 is at the point itself."""
+    """The step and the new frame, in the old one's terms.
+
+    Column 0 is at the point itself, and the others a step ahead and then a step behind.
+    """
     slope = jnp.nan_to_num(slopes[:, 0], posinf=0, neginf=0)
-    curvature = slope[:, None] - slopes[:, 1:]
+    (ahead, behind), sides = jnp.split(slopes[:, 1:], 2, axis=1), heights[1:].reshape(2, -1)
+    curvature = 0.5 * (behind - ahead)
     # The values tell of a wall or a step too, which the gradient does not show.
-    along = jnp.maximum(jnp.abs(jnp.diagonal(curvature)), jnp.abs(heights[1:] - heights[0] - slope))
+    along = jnp.maximum(
+        jnp.abs(jnp.diagonal(curvature)), jnp.abs(jnp.sum(sides - heights[0], 0)) / 2
+    )
     wall = ~(along < np.inf) | ~jnp.all(jnp.isfinite(curvature), axis=0)
     scale = jnp.where(wall, 0.25, jnp.clip(jax.lax.rsqrt(along), 1 / _SHRINK, _GROW))
     # Directions are mixed only once their lengths are about right.

@@ -1,4 +1,4 @@
-"""Improve a mixture in rounds: draw from it, look for the worst points, and lower the ratio there."""
+"""Improve a mixture in rounds: draw from it, climb to its worst points, and lower f / g there."""
 
 from typing import Any, NamedTuple
 
@@ -8,147 +8,153 @@ import numpy as np
 from jax import Array
 
 from jaxmc.checks.status import Report
+from jaxmc.proposals.fitting.ascent import ascend
 from jaxmc.proposals.fitting.first_fit import first_fits
 from jaxmc.proposals.fitting.landscape import Landscape
 from jaxmc.proposals.fitting.lowering import Pool, lower
-from jaxmc.proposals.fitting.mixture import EXACT, Mixture
+from jaxmc.proposals.fitting.mixture import Mixture
 from jaxmc.proposals.fitting.verdict import judge
 from jaxmc.runtime import loops
 from jaxmc.streams.stream import Stream
+from jaxmc.variates import standard
 
-DRAWS = 2048  # In each round.
-_MOST_ROUNDS = 16
-_PATIENCE = 3  # Rounds without a gain.
-_ROUND_COST = 40_000  # In trials, roughly.
-_NEAR_THE_BEST = 0.7  # An acceptance rate that is hardly worth improving.
+DRAWS = 1024  # In each round. As many of the climbers' latest peaks are remembered.
+_CLIMBERS, _ASCENT_STEPS = 256, 8
+_HANDICAP, _SHUFFLE = 0.6, 0.3  # In log f / g: how old peaks and luck count in choosing starts.
+_DRAWS_FOR_A_ROUND, _PLANNED = 4000, (10, 30)
+_MOST_ROUNDS, _PATIENCE = 60, 6  # Past the plan, a poor fit goes on while it gains.
+_GOOD, _POOR = float(np.log(1 / 0.8)), float(np.log(5))  # Logs of the trials that a draw takes.
+_SHARPNESS, _RATES = (2.0, 12.0), (0.1, 0.01)  # At the start and at the end of the plan.
 _BENT_IF = 0.6  # The share of effective draws from which the bent map is preferred.
-_CLIMBERS, _ASCENT_STEPS = 32, 40
 
 
 class Fit(NamedTuple):
-    """A mixture, with what its own draws and any search showed."""
+    """A mixture, with what its own draws and the climbers showed.
+
+    Attributes:
+        log_m: The highest log f / g that was seen.
+        log_m_drawn: The highest among its draws.
+    """
 
     softness: Array
     mixture: Mixture
     log_m: Array
+    log_m_drawn: Array
     log_normalizer: Array
     error: Array
-    worst: Array
+
+    @property
+    def cost(self) -> Array:
+        """The log of the trials that a draw takes."""
+        return self.log_m - self.log_normalizer
+
+
+class Peaks(NamedTuple):
+    """Columns, and log f at each."""
+
+    z: Array
+    log_f: Array
 
 
 class _Round(NamedTuple):
     number: Array
     mixture: Mixture
-    peaks: Array
+    peaks: Peaks
     best: Fit
     idle: Array
     report: Report
+    going: Array
 
 
 def fit_mixture(
     land: Landscape, starts: Array, stream: Stream, components: int, draws: Any, optimizer: Any
-) -> tuple[Fit, Report]:
-    """Fit for as long as that pays for so many `draws`. With None, also search for the true M."""
-    for_start, for_choice, for_rounds = stream.split(5)[::2]
-    options = first_fits(land, starts, components, for_start)
-    start = jax.tree.map(lambda x: x[0], options)
-    if land.box is not None:
+) -> tuple[Fit, Peaks, Report]:
+    """Fit for about as long as that pays for so many `draws`."""
+    for_start, for_choice, for_rounds, for_luck = stream.split(7)[::2]
+    options, real = first_fits(land, starts, components, for_start), starts.dtype
+    planned = jnp.clip(jnp.asarray(draws, real) / _DRAWS_FOR_A_ROUND, *_PLANNED)
 
-        def effective_share(option: Any) -> Array:
-            z = option.mixture.draw(for_choice.expand((DRAWS // 2,)))
-            _, log_f, log_g = land.bent(option.softness).weigh(option.mixture, z)
-            weights = jax.nn.softmax(log_f - log_g)
-            return 1 / (weights.size * jnp.sum(weights**2))
+    def start_at(number: Any) -> Any:
+        start = jax.tree.map(lambda x: x[number], options)
+        return start._replace(
+            modes=jnp.where(start.log_mass > -np.inf, start.modes, start.modes[:, :1])
+        )
 
+    def effective_share(option: Any) -> Array:
+        z = option.mixture.draw(for_choice.expand((DRAWS,)))
+        _, log_f, log_g = land.bent(option.softness).weigh(option.mixture, z)
+        return 1 / (DRAWS * jnp.sum(jax.nn.softmax(log_f - log_g) ** 2))
+
+    if land.box is None:
+        start = start_at(0)
+    else:
         curved, bent = jax.lax.map(effective_share, options)
-        is_bent = (bent > curved) & (bent > _BENT_IF)
-        start = jax.tree.map(lambda x: jnp.where(is_bent, x[1], x[0]), options)
-    land, real = land.bent(start.softness), starts.dtype
-    modes = jnp.where(start.log_mass > -np.inf, start.modes, start.modes[:, :1])
+        start = start_at(((bent > curved) & (bent > _BENT_IF)).astype(jnp.int32))
+    land = land.bent(start.softness)
 
-    def observe(now: _Round) -> tuple[_Round, Pool]:
-        mixture = now.mixture
-        z = jnp.hstack(
-            [mixture.draw(for_rounds.at_trial(now.number).expand((DRAWS,))), now.peaks, modes]
-        )
-        x, log_f, log_g = land.weigh(mixture, z)
-        ratio, peaks = jnp.where(jnp.isnan(log_f), -np.inf, log_f - log_g), now.peaks
+    def next_round(now: _Round) -> _Round:
+        mixture, first = now.mixture, now.number == 0
+        drawn = mixture.draw(for_rounds.at_trial(now.number).expand((DRAWS,)))
+        x, log_f, log_g = land.weigh(mixture, z := jnp.hstack([drawn, start.modes]))
+        ratio = jnp.where(log_f < np.inf, log_f - log_g, -np.inf)
         weights = jax.nn.softmax(ratio[:DRAWS])
-        report = judge(land, mixture, z[:, :DRAWS], x[:, :DRAWS], log_f[:DRAWS], weights, starts[0])
-        log_normalizer = jax.nn.logsumexp(ratio[:DRAWS]) - np.log(DRAWS).item()
-        if draws is None:
-            chosen = jax.lax.top_k(ratio, _CLIMBERS)[1]
-            peaks, peak_f, peak_g = _ascend(land, mixture, z[:, chosen])
-            z, log_f = jnp.hstack([z, peaks]), jnp.append(log_f, peak_f)
-            ratio = jnp.append(ratio, peak_f - peak_g)
-        error = jnp.sqrt(jnp.maximum(jnp.sum(weights**2) - 1 / DRAWS, 0))
-        worst = z[:, jnp.argmax(ratio)]
-        fit = Fit(start.softness, mixture, jnp.max(ratio), log_normalizer, error, worst)
-        # A low M is no gain if it only shows that the draws have missed the mass.
-        cost = lambda fit: fit.log_m - fit.log_normalizer  # noqa: E731
-        better = ~(cost(fit) >= cost(now.best)) | (now.number == 0)
-        gain = ~(cost(fit) > cost(now.best) - 0.03) | (now.number == 0)
-        source = jnp.pad(log_g[:DRAWS], (0, z.shape[1] - DRAWS), constant_values=np.inf)
-        seen = now._replace(
-            peaks=peaks,
-            best=loops.choose(better & ~jnp.isnan(cost(fit)) | (now.number == 0), fit, now.best),
-            idle=jnp.where(gain, 0, now.idle + 1),
-            report=now.report.then(report),
+        report = judge(land, mixture, drawn, x[:, :DRAWS], log_f[:DRAWS], weights, starts[0])
+
+        merit = jnp.append(ratio, now.peaks.log_f - mixture.log_prob(now.peaks.z) - _HANDICAP)
+        luck = standard.exponential(for_luck.at_trial(now.number).expand(merit.shape), real)
+        chosen = jax.lax.top_k(merit - _SHUFFLE * jnp.log(luck), _CLIMBERS)[1]
+        places = jnp.hstack([z, now.peaks.z])[:, chosen]
+        *found, peak_g = ascend(land, mixture, places, jnp.int32(_ASCENT_STEPS))
+        peaks = Peaks(
+            *(
+                jnp.concatenate([a, b[..., :-_CLIMBERS]], -1)
+                for a, b in zip(found, now.peaks, strict=True)
+            )
         )
-        return seen, Pool(z, jnp.where(jnp.isnan(log_f), -np.inf, log_f), source)
 
-    def worth_more(now: _Round) -> Array:
-        trials = jnp.exp(now.best.log_m - now.best.log_normalizer)
-        wasted = (trials - 1 / _NEAR_THE_BEST) * (1e7 if draws is None else draws)
-        pays = (wasted > 3 * _ROUND_COST) | (trials > 20)
-        return now.report.ok & pays & (now.idle < _PATIENCE) & (now.number < _MOST_ROUNDS)
+        squares = jnp.sum(weights**2)
+        fit = Fit(
+            start.softness,
+            mixture,
+            jnp.maximum(jnp.max(ratio), jnp.max(found[1] - peak_g)),
+            jnp.max(ratio),
+            jax.nn.logsumexp(ratio[:DRAWS]) - np.log(DRAWS).item(),
+            jnp.sqrt(jnp.maximum(squares - 1 / DRAWS, 0)),
+        )
+        # The new peaks may show that the best so far is worse than it seemed.
+        again = jnp.max(found[1] - now.best.mixture.log_prob(found[0]))
+        best = now.best._replace(log_m=jnp.maximum(now.best.log_m, again))
+        idle = jnp.where(first | (fit.log_m < best.log_m - 0.03), 0, now.idle + 1)
+        best = loops.choose(first | (fit.log_m < best.log_m), fit, best)
+        report, number = now.report.then(report), now.number + 1
+        going = (
+            jnp.where(
+                number < planned,
+                (number < 3) | ~(best.cost < _GOOD),
+                ~(best.cost < _POOR) & (idle < _PATIENCE) & (number < _MOST_ROUNDS),
+            )
+            & report.ok
+        )
 
-    def next_round(state: tuple[_Round, Array]) -> tuple[_Round, Array]:
-        now, pool = observe(state[0])
+        def on_plan(first: float, last: float) -> Array:
+            return first * (last / first) ** jnp.minimum(now.number / planned, 1).astype(real)
+
         # While few draws count, their maximum says little: fit the bulk first.
-        weights = jax.nn.softmax(pool.log_f - pool.log_source)
-        sharpness = jnp.clip(jnp.sqrt(1 / jnp.sum(weights**2)) / 8, 0.25, 6).astype(real)
-        going = worth_more(now)
+        sharpness = jnp.fmin(on_plan(*_SHARPNESS), 0.5 * jax.lax.rsqrt(squares))
+        rate = jnp.where(squares > 0.05, _RATES[0], on_plan(*_RATES))
+        values = jnp.append(jnp.where(log_f < np.inf, log_f, -np.inf), peaks.log_f)
+        source = jnp.pad(log_g[:DRAWS], (0, values.size - DRAWS), constant_values=np.inf)
+        pool = Pool(jnp.hstack([z, peaks.z]), values, source)
         mixture = loops.cond(
-            going, lambda: lower(now.mixture, pool, sharpness, optimizer), lambda: now.mixture
+            going, lambda: lower(mixture, pool, sharpness, rate, optimizer), lambda: mixture
         )
-        return now._replace(number=now.number + 1, mixture=mixture), going
+        return _Round(number, mixture, peaks, best, idle, report, going)
 
-    zero, peaks = jnp.zeros((), real), jnp.tile(modes[:, :1], _CLIMBERS if draws is None else 0)
-    blank = Fit(start.softness, start.mixture, zero, zero, zero, modes[:, 0])
-    sound = jax.eval_shape(
-        judge, land, start.mixture, modes, modes, start.log_mass, start.log_mass, starts[0]
-    )
-    sound = jax.tree.map(lambda kind: jnp.zeros(kind.shape, kind.dtype), sound)
-    first = _Round(jnp.int32(0), start.mixture, peaks, blank, jnp.int32(0), sound)
-    end = loops.while_loop(lambda state: state[1], next_round, (first, jnp.bool_(True)))[0]
-    return end.best, end.report
-
-
-def _ascend(land: Landscape, mixture: Mixture, z: Array) -> tuple[Array, Array, Array]:
-    """Climb f / g from each column, along its gradient in the nearest component's metric."""
-    count = z.shape[1]
-
-    def step(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        z, log_f, log_g, way, length = state
-        trial = z + length * way
-        found = land.with_gradient(trial)
-        terms, back = jax.vjp(lambda z: mixture.terms(mixture.whiten(z)), trial)
-        shares, trial_g = jax.nn.softmax(terms, axis=0), jax.nn.logsumexp(terms, axis=0)
-        root = mixture.root[jnp.argmax(terms, axis=0)]
-        white = jnp.einsum("nji,jn->in", root, found[:-1] - back(shares)[0], precision=EXACT)
-        white = jnp.nan_to_num(white / jnp.linalg.norm(white, axis=0), posinf=0, neginf=0)
-        onward = jnp.einsum("nij,jn->in", root, white, precision=EXACT)
-        rises = (found[-1] - trial_g > log_f - log_g) & (found[-1] < np.inf)
-        new = (
-            trial,
-            found[-1],
-            trial_g,
-            jnp.where(log_f == -np.inf, onward, 0.7 * onward + 0.3 * way),
-        )
-        kept = loops.choose(rises, new, (z, log_f, log_g, way))
-        return *kept, jnp.where(rises, 1.5, 0.4).astype(length.dtype) * length
-
-    zeros = jnp.zeros(count, z.dtype)
-    start = (z, zeros - np.inf, zeros, jnp.zeros_like(z), zeros + 0.3)
-    return loops.fori_loop(_ASCENT_STEPS, step, start)[:3]
+    zero, count = jnp.zeros((), real), jnp.int32(0)
+    peaks = Peaks(jnp.tile(start.modes[:, :1], DRAWS), jnp.full(DRAWS, -np.inf, real))
+    point = jnp.zeros(starts.shape[1], real)
+    sound = Report(count, {"x": point, "log_f": zero, "way": point})
+    blank = Fit(start.softness, start.mixture, zero, zero, zero, zero)
+    first = _Round(count, start.mixture, peaks, blank, count, sound, jnp.bool_(True))
+    end = loops.while_loop(lambda now: now.going, next_round, first)
+    return end.best, end.peaks, end.report
