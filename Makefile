@@ -6,7 +6,7 @@ RUN := $(VENV)/bin/python
 .PHONY: demo test test-slow test-long lint bench docs examples
 
 demo: $(VENV)/.plot
-	$(RUN) examples/maize.py
+	$(RUN) examples/posteriors.py
 
 test: $(VENV)/.test
 	$(RUN) -m pytest -q -n 2 $(ARGS)
@@ -38,6 +38,7 @@ $(RUN):
 $(VENV)/peers: | $(RUN)
 	-$(RUN) -m pip install --quiet tfp-nightly
 	-$(RUN) -m pip install --quiet mkl_random
+	-$(RUN) -m pip install --quiet vegas
 	touch $@
 
 # One stamp for each extra.

@@ -4,8 +4,6 @@ import argparse
 import importlib.metadata
 import math
 import os
-import subprocess
-import sys
 import warnings
 
 import jax
@@ -13,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmc
-from benchmarks import peers, races
-from benchmarks.timing import heading, jitted, line, memory, race, seconds
+from benchmarks import dimensions, peers, programs, races
+from benchmarks.timing import heading, jitted, line, memory, race, verdict
 from benchmarks.tricks import tricks
 from jaxmc.streams.stream import Stream
 from jaxmc.variates import standard
@@ -27,19 +25,6 @@ SCALED = (
     "Rejection, Beta(3, 5) in a box",
     "from_density draws",
 )
-FIRST_CALLS = {
-    "Normal": lambda key: jaxmc.Normal().sample(key, N),
-    "Gamma": lambda key: jaxmc.Gamma(2.5).sample(key, N),
-    "Poisson": lambda key: jaxmc.Poisson(30).sample(key, N),
-    "rejection_sample, given log_m": lambda key: races.in_a_box(key, N),
-    "rejection_sample, with the search": lambda key: jaxmc.rejection_sample(
-        key, peers.log_beta_3_5, jaxmc.Uniform(), N
-    ),
-    "find_envelope, prove=True": lambda key: jaxmc.find_envelope(
-        peers.log_beta_3_5, jaxmc.Uniform(), prove=True
-    ),
-    "from_density": lambda key: jaxmc.from_density(races.quartic),
-}
 
 
 def call_of(entry, n):
@@ -59,10 +44,8 @@ def against_peers(only):
             ours = 1e9 * times["jaxmc"] / entry.n
             for number, (peer, (_, target, share)) in enumerate(entry.rivals.items()):
                 theirs = 1e9 * times[peer] / (entry.n * share)
-                verdict = (
-                    f"{target}{'' if theirs / ours >= target else ', missed'}" if target else ""
-                )
-                line(*(("", "") if number else (name, ours)), peer, theirs, theirs / ours, verdict)
+                work, ratio = ("", "") if number else (name, ours), theirs / ours
+                line(*work, peer, theirs, ratio, verdict(ratio, target))
     jax.config.update("jax_enable_x64", False)
 
 
@@ -169,13 +152,6 @@ def proofs(_):
         )
 
 
-def first_calls(_):
-    heading("First call, in a new process", "Work", "Seconds")
-    for name in FIRST_CALLS:
-        command = [sys.executable, "-m", "benchmarks", "--first-call", name]
-        line(name, float(subprocess.run(command, capture_output=True, check=True).stdout))
-
-
 SECTIONS = {
     "peers": against_peers,
     "floors": floors,
@@ -183,7 +159,11 @@ SECTIONS = {
     "scale": ten_times,
     "estimators": estimators,
     "proofs": proofs,
-    "first": first_calls,
+    "lanes": programs.lanes,
+    "eager": programs.eager,
+    "first": programs.first_calls,
+    "nuts": dimensions.against_nuts,
+    "vegas": dimensions.against_vegas,
     "tricks": tricks,
 }
 
@@ -192,13 +172,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sections", nargs="+", choices=SECTIONS, default=SECTIONS)
     parser.add_argument("--only", nargs="+", default=[""], help="words that pick rows")
-    parser.add_argument("--first-call", choices=FIRST_CALLS, help=argparse.SUPPRESS)
     options = parser.parse_args()
     warnings.filterwarnings("ignore", "Explicitly requested dtype")  # From inside TFP.
-    if options.first_call:
-        key = jax.random.key(0)
-        print(seconds(lambda: FIRST_CALLS[options.first_call](key)))
-        return
     versions = (f"{name} {importlib.metadata.version(name)}" for name in ("jax", "numpy", "scipy"))
     print(f"{', '.join(versions)}; {jax.devices()[0].device_kind}; {os.cpu_count()} cores")
     for name in options.sections:

@@ -165,6 +165,19 @@ def density_setup():
     )
 
 
+def conway_maxwell_poisson():
+    law = jaxmc.from_mass(lambda k: k * math.log(3) - jax.scipy.special.gammaln(k + 1) / 2)
+    peer = sampling.DiscreteGuideTable(np.exp(law.log_prob(np.arange(100))), random_state=rng)
+    race = Race(lambda key, n, law: law.sample(key, n), (law,))
+    return race.against("SciPy DiscreteGuideTable", lambda: peer.rvs(N), 2)
+
+
+def zipf():
+    law = jaxmc.from_mass(lambda k: -2 * jnp.log(k), (1, np.inf))
+    race = Race(lambda key, n, law: law.sample(key, n), (law,))
+    return race.against("NumPy", lambda: rng.zipf(2, N), 2)
+
+
 def built_envelope():
     peer = sampling.TransformedDensityRejection(peers.Quartic(), random_state=rng)
     race = Race(
@@ -208,6 +221,8 @@ FLOAT32 = {
     "Rejection, Beta(3, 5) in a box": rejection,
     "from_density draws": density_draws,
     "from_density set-up, each of 1,000": density_setup,
+    "from_mass, Conway-Maxwell-Poisson": conway_maxwell_poisson,
+    "from_mass, Zipf(2)": zipf,
     "build_envelope draws": built_envelope,
     "expectation, 10^8 draws": expectation,
 }

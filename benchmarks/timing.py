@@ -39,6 +39,10 @@ def memory(fn, *args):
     return plan.output_size_in_bytes, plan.output_size_in_bytes + plan.temp_size_in_bytes
 
 
+def verdict(ratio, target):
+    return f"{target}{'' if ratio >= target else ', missed'}" if target else ""
+
+
 def heading(title, *columns):
     print(f"\n### {title}\n")
     line(*columns)

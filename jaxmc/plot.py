@@ -1,4 +1,4 @@
-"""Figures, with Matplotlib (the `plot` extra). Each function takes `ax=` and returns it."""
+"""Figures, with Matplotlib (the `plot` extra). Each function takes its axes and returns them."""
 
 from typing import Any
 
@@ -13,6 +13,7 @@ from jaxmc.distributions.continuous.closed_form import Uniform
 from jaxmc.distributions.foreign.adapter import as_distribution
 from jaxmc.envelope.find import find_envelope
 from jaxmc.estimates.estimate import Estimate, estimate
+from jaxmc.formulas.layout import Layout
 from jaxmc.montecarlo.importance import Weighted
 from jaxmc.problem import Problem, as_target, log_ratio
 from jaxmc.streams.stream import Stream
@@ -23,9 +24,10 @@ try:
 except ImportError as error:
     raise ImportError("jaxmc.plot needs Matplotlib. Install jaxmc's `plot` extra.") from error
 
-__all__ = ["histogram", "inversion", "rejection", "running", "weights"]
+__all__ = ["corner", "histogram", "inversion", "rejection", "running", "weights"]
 
 _CURVE_POINTS = 1001
+_MOST_PANELS = 12
 _TARGET, _ENVELOPE, _DRAWS, _REJECTED = "black", "tab:orange", "tab:blue", "0.7"
 
 
@@ -132,6 +134,54 @@ def histogram(
     ax.set(xlabel="x", ylabel="probability" if whole else "density")
     ax.legend()
     return ax
+
+
+def corner(
+    samples: Any, *, names: Any = None, truth: Any = None, bins: int = 40, axes: Any = None
+) -> Any:
+    """A histogram of each coordinate, and below those one of each pair. Returns a square of axes.
+
+    Args:
+        samples: Draws along the first axis, as an array or a pytree; or a result that has them.
+        names: The coordinates to show, such as `["tau", "z[0]"]`. The default is all, up to 12.
+        truth: A point to mark.
+        bins: The number of bins along each axis.
+        axes: A square array of axes to draw on.
+    """
+    weighted = isinstance(samples, Weighted)
+    shares = np.asarray(jax.nn.softmax(samples.log_weights), float) if weighted else None
+    points = jax.tree.map(np.asarray, getattr(samples, "samples", samples))
+    layout = Layout.of(jax.tree.map(lambda x: x[0], points))
+    known, columns = layout.names, np.asarray(layout.flatten(points, "samples"), float).T
+    names = known if names is None else list(names)
+    if set(names) - set(known) or not 0 < len(names) <= _MOST_PANELS:
+        raise ValueError(f"Pass names= with 1 to {_MOST_PANELS} of {known}.")
+    if not np.isfinite(columns).all():
+        raise ValueError("There is nothing to plot: some draws are not finite.")
+    chosen, size = [known.index(name) for name in names], len(names)
+    marks = None if truth is None else np.asarray(layout.flatten(truth, "truth"))[chosen]
+    columns, side = columns[chosen], 1.5 + 1.4 * size
+    if axes is None:
+        axes = pyplot.subplots(size, size, figsize=(side, side), layout="constrained")[1]
+    axes = np.reshape(axes, (size, size))
+    ranges = np.quantile(columns, [0.002, 0.998], 1, weights=shares, method="inverted_cdf").T
+    edges = [np.histogram_bin_edges([], bins, tuple(ends)) for ends in ranges]
+    for (i, j), ax in np.ndenumerate(axes):
+        ax.set_visible(j <= i)
+        if i == j:
+            heights = np.histogram(columns[i], edges[i], weights=shares, density=True)[0]
+            ax.stairs(heights, edges[i], fill=True, color=_DRAWS, alpha=0.5)
+            ax.set(yticks=[], xlim=edges[i][[0, -1]])
+        elif j < i:
+            ax.hist2d(columns[j], columns[i], [edges[j], edges[i]], weights=shares, cmap="Blues")
+            ax.set_ylabel(names[i] if j == 0 else "")
+        if marks is not None and j <= i:
+            ax.axvline(marks[j], color=_ENVELOPE, linewidth=1)
+        if marks is not None and j < i:
+            ax.axhline(marks[i], color=_ENVELOPE, linewidth=1)
+        ax.set_xlabel(names[j] if i == size - 1 else "")
+        ax.tick_params(labelbottom=i == size - 1, labelleft=j == 0)
+    return axes
 
 
 def running(

@@ -73,7 +73,7 @@ def _replacing(planner: Callable[..., Plan]) -> Callable[..., Array]:
     def sampler(key: Any, *args: Any, **kwargs: Any) -> Array:
         key, items = arguments.as_key(key), tuple(kwargs.items())
         if _is_plain((*args, *kwargs.values())) and is_eager():
-            settings = jax.config.jax_enable_x64, jax.config.jax_default_device
+            settings = jax.enable_x64.value, jax.default_device.value
             return kept_plan(repr((args, items)), *settings, args, items)(key)
         return plan(key, *args, **kwargs)(key)
 

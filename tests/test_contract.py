@@ -176,6 +176,11 @@ CALLS = {
     "chain": lambda key, t, **o: (
         mc.metropolis_hastings(key, quartic(t), 0, 100, **o).expectation(jnp.square).value
     ),
+    "few": lambda key, t, **o: mc.sample(key, quartic(t), 3, **o).samples,
+    "many dimensions": lambda key, t, **o: (
+        mc.sample(key, plane(t), 9, support=(0, np.inf), **o).expectation(jnp.square).value
+    ),
+    "integers": lambda key, t, **o: mc.from_mass(quartic(t), **o).mean,
     "random": lambda key, t, **_: mc.random.truncated_normal(key, t, jnp.full((2,), 3), (4, 2)),
 }
 METHODS = [name for name in CALLS if name not in ALL]

@@ -58,3 +58,20 @@ def test_weights(ax, key):
     assert mc.plot.weights(weighted, ax=ax) is ax
     weights = np.exp(weighted.log_weights)
     assert curve(ax, "ESS")[1][0] == approx(weights.max() / weights.mean(), rel=1e-5)
+
+
+def test_corner():
+    rng = np.random.default_rng(0)
+    draws = {"mu": rng.normal(3, 1, 50_000), "z": rng.normal(0, [1, 10], (50_000, 2))}
+    axes = mc.plot.corner(draws, truth={"mu": 3, "z": [0, 1]})
+    assert [ax.get_xlabel() for ax in axes[-1]] == ["mu", "z[0]", "z[1]"]
+    assert [ax.get_visible() for ax in axes[1]] == [True, True, False]
+    heights, edges, _ = axes[2, 2].patches[0].get_data()
+    np.testing.assert_allclose(
+        heights, np.diff(stats.norm.cdf(edges, 0, 10)) / np.diff(edges), atol=3e-3
+    )
+    assert axes[2, 0].lines[1].get_ydata()[0] == 1
+    assert mc.plot.corner(draws["z"], names=["x[1]"]).shape == (1, 1)
+    with pytest.raises(ValueError, match="Pass names="):
+        mc.plot.corner(draws, names=["tau"])
+    pyplot.close("all")

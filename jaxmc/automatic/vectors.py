@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxmc.checks.arguments import Shape
 from jaxmc.checks.status import Report, enforce, unless_failed
-from jaxmc.density.fitting.sizes import Sizes
+from jaxmc.density.fitting.sizes import Sizes, is_light
 from jaxmc.derivatives.rules import frozen
 from jaxmc.proposals.fitting.fit import count_components, fit_from, landscape_of
 from jaxmc.proposals.fitting.landscape import Landscape
@@ -20,7 +20,7 @@ from jaxmc.proposals.fitting.setting import Setting
 from jaxmc.proposals.fitting.verdict import explain
 from jaxmc.rejection import rising
 from jaxmc.rejection.draws import Draws
-from jaxmc.runtime.compiled import compiled, is_eager
+from jaxmc.runtime.compiled import compiled, compiled_lightly_if, is_eager
 from jaxmc.runtime.progress import progress_bar
 from jaxmc.streams.chunks import chunk_elements
 from jaxmc.streams.mapping import in_turn
@@ -88,8 +88,8 @@ def sample_vectors(
     return enforce(draws, report, functools.partial(explain, tuple(setting.layout.names)), throw)
 
 
-@compiled
-def _fit(land: Landscape, starts: Array, components: int, draws: Array) -> tuple[Fit, Report]:
+@compiled_lightly_if(lambda land, *_: is_light(land.target, 128))
+def _fit(land: Landscape, starts: Array, components: int, draws: Any) -> tuple[Fit, Report]:
     def fit(land: Landscape, starts: Array, draws: Array) -> tuple[Fit, Report]:
         stream = Stream.from_key(jax.random.key(0, impl="threefry2x32"))
         return fit_from(land, starts, stream, components, draws, None)
@@ -115,9 +115,9 @@ def _with_progress_bar(key: Array, plan: _Plan, fitted: Report, shape: Shape) ->
     run, stream = _open(plan, fitted, shape), Stream.from_key(key, shape)
     wanted = len(run.kept.x) - plan.chunk
     with progress_bar(wanted) as bar:
-        while run.report.ok and run.count < wanted:
-            run = _advance(run, plan, stream, run.count + -(-wanted // _PROGRESS_STEPS))
-            bar.update(min(int(run.count), wanted) - bar.n)
+        while run.report.ok and run.accepted < wanted:
+            run = _advance(run, plan, stream, run.accepted + -(-wanted // _PROGRESS_STEPS))
+            bar.update(min(int(run.accepted), wanted) - bar.n)
     return _close(run, plan, shape)
 
 
@@ -130,7 +130,7 @@ def _open(plan: _Plan, fitted: Report, shape: Shape) -> rising.Run:
 
 
 @compiled
-def _advance(run: rising.Run, plan: _Plan, stream: Stream, until: Array) -> rising.Run:
+def _advance(run: rising.Run, plan: _Plan, stream: Stream, until: Any) -> rising.Run:
     own = Stream(stream.key, jnp.uint32(0), (), ()).fold(stream.start)  # Devices differ in that.
     land, wanted = plan.land.bent(plan.fit.softness), len(run.kept.x) - plan.chunk
     return rising.advance(run, land, plan.fit.mixture, own, wanted, until, plan.most)
@@ -141,7 +141,7 @@ def _close(run: rising.Run, plan: _Plan, shape: Shape) -> _Part:
     count = math.prod(shape)
     trials = jnp.diff(run.kept.number[:count], prepend=-1).reshape(shape)
     total = (run.chunks * plan.chunk).astype(run.log_m.dtype)
-    rest = run.log_m, run.sums.sum(axis=0), total, run.count, run.report
+    rest = run.log_m, run.sums.sum(axis=0), total, run.accepted, run.report
     points = run.kept.x[:count].reshape(*shape, run.kept.x.shape[1])
     return _Part(points, trials, *jax.tree.map(lambda x: x[None], rest))
 

@@ -95,7 +95,7 @@ def _handle(pointer: Any) -> int | None:
         name, *data = (frame.arguments.items[i].contents.data for i in range(frame.arguments.count))
         raiser, kinds = _raisers[ctypes.string_at(name, _NAME_BYTES)]
         leaves, structure = jax.tree.flatten(kinds)
-        raiser(structure.unflatten(map(_read, data, leaves)))
+        raiser(jax.tree.unflatten(structure, map(_read, data, leaves)))
     except BaseException as error:  # ctypes would swallow it, and the program would go on.
         package = "jaxmc." if type(error).__module__.startswith("jaxmc") else ""
         message = f"{package}{type(error).__name__}: {error}"

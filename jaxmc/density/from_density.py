@@ -85,7 +85,7 @@ def from_density(
 
 
 def tabulate_to_fit(
-    target: Target, points: Array, tolerance: Array, panels: int, strict: bool
+    target: Target, points: Array, tolerance: Any, panels: int, strict: bool
 ) -> tuple[Tabulated, Report]:
     """Tabulate, and in an eager call again with more panels for as long as that may help."""
     law, report = _tabulate(target, points, tolerance, panels, np.bool_(strict))

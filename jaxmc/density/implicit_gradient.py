@@ -80,7 +80,8 @@ def _change(
     of_integrals: Callable[[Integrals], list[Array]],
 ) -> Array:
     """The change in a quantity that both ways can give."""
-    dots = jax.tree.structure(target).flatten_up_to(tangents)
+    structure: Any = jax.tree.structure(target)
+    dots = structure.flatten_up_to(tangents)
     moving = tuple(i for i, dot in enumerate(dots) if is_perturbed(dot))
     slopes = x.size * sum(np.size(dots[i]) for i in moving)
     if x.size <= _FEW_DRAWS and 0 < slopes <= _FEW_SLOPES and can_enclose(target.function):
@@ -125,7 +126,7 @@ def _outward_or_table(moving: tuple[int, ...], target: Target, x: Array) -> Inte
 def _outward(moving: tuple[int, ...], target: Target, x: Array) -> tuple[Integrals, Array]:
     found, trusted = jax.vmap(lambda x: integrate_from(target, x, moving))(x)
     whole = jax.tree.map(lambda each: each[0], found[:2])
-    return Integrals(*whole, found.of_draw), jnp.all(trusted)
+    return Integrals(whole[0], whole[1], found.of_draw), jnp.all(trusted)
 
 
 def _table(target: Target) -> Tabulated:
@@ -136,6 +137,7 @@ def _table(target: Target) -> Tabulated:
 
 def _read(moving: tuple[int, ...], law: Tabulated, target: Target, x: Array) -> Integrals:
     """The integrals, from a table."""
+    structure: Any
     leaves, structure = jax.tree.flatten(target)
 
     def of_moving(values: list[Array]) -> tuple[Any, Array]:

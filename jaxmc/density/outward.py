@@ -57,6 +57,7 @@ def tolerance_for(real: np.dtype) -> float:
 
 def integrate_from(target: Target, x: Array, moving: tuple[int, ...]) -> tuple[Integrals, Array]:
     """The integrals, and whether they can be trusted. `moving` counts the leaves of the target."""
+    structure: Any
     leaves, structure = jax.tree.flatten(target)
     (first, last), tolerance = target.reach, tolerance_for(target.real)
     may_jump = jumps_can_move(target.function, [i in moving for i in range(len(leaves) - 2)])
@@ -84,7 +85,7 @@ def integrate_from(target: Target, x: Array, moving: tuple[int, ...]) -> tuple[I
             f = jnp.exp(log_f - height) * ((high - low) / unit)
             pairs = list(zip(here, score, strict=True))
             values = [f, *(jnp.where(f == 0, 0, f * (s - s0)).astype(f.dtype) for s, s0 in pairs)]
-            floors = [0, *(0.1 * f * jnp.abs(s0).astype(f.dtype) for s0 in score)]  # For rounding.
+            floors = [0 * f, *(0.1 * f * abs(s0).astype(f.dtype) for s0 in score)]  # For rounding.
             sizes = [jnp.abs(v) + floor for v, floor in zip(values, floors, strict=True)]
             terms = zip(
                 (node[1], node[1], node[2], node[3]), (values, sizes, values, values), strict=True

@@ -40,7 +40,7 @@ def prepare(rules: dict[str, Rule], given: dict[str, Any]) -> dict[str, Any]:
     """The parameters as checked arrays of one float dtype, with equally many batch axes."""
     if are_numbers(given.values()):
         items = tuple((name, rules[name], repr(value), value) for name, value in given.items())
-        return dict(_prepare_numbers(items, jax.config.jax_enable_x64))
+        return dict(_prepare_numbers(items, jax.enable_x64.value))
     return _prepare(rules, given)
 
 

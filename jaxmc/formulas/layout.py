@@ -126,18 +126,19 @@ class _Pair:
 
 def _pairs(support: Any, example: Any) -> Any:
     """A `_Pair` for each leaf of `example`."""
+    kind: Any = type(example)
     if support is None:
         return jax.tree.map(lambda _: _Pair(None), example)
     if isinstance(support, Mapping) and isinstance(example, Mapping):
         if unknown := [name for name in support if name not in example]:
             raise ValueError(f"support names {unknown}, but a point has only {list(example)}.")
-        return type(example)({name: _pairs(support.get(name), x) for name, x in example.items()})
+        return kind({name: _pairs(support.get(name), x) for name, x in example.items()})
     if _is_by_entry(support, example):
         parts = [_pairs(*each) for each in zip(support, example, strict=True)]
-        return jax.tree.structure(example).unflatten(jax.tree.leaves(parts))
+        return jax.tree.unflatten(jax.tree.structure(example), jax.tree.leaves(parts))
     if isinstance(support, Mapping) or not hasattr(support, "__len__") or len(support) != 2:
         raise TypeError(
-            f"support must be a pair (low, high) or a pytree of pairs like a point, not {support!r}."
+            f"support must be a pair (low, high) or a pytree of pairs, not {support!r}."
         )
     low, high = (
         _spread(end, example, far) for end, far in zip(support, (-np.inf, np.inf), strict=True)
@@ -158,10 +159,11 @@ def _is_by_entry(support: Any, example: Any) -> bool:
 
 def _spread(end: Any, example: Any, far: float) -> Any:
     """One side of a support, given as a pytree prefix, for each leaf of `example`."""
+    kind: Any = type(example)
     if isinstance(end, Mapping) and isinstance(example, Mapping):
         if unknown := [name for name in end if name not in example]:
             raise ValueError(f"support names {unknown}, but a point has only {list(example)}.")
-        return type(example)({n: _spread(end.get(n, far), x, far) for n, x in example.items()})
+        return kind({n: _spread(end.get(n, far), x, far) for n, x in example.items()})
 
     def fill(end: Any, part: Any) -> Any:
         value = arguments.as_real(end, "support")

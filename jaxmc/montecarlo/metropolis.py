@@ -227,7 +227,8 @@ def _stage_move(proposal: Any, point: Any) -> tuple[Staged, Any]:
 
 def _move_by_function(proposal: Callable[..., Any], key: Array, x: Array) -> tuple[Array, Any]:
     result = proposal(key, x)
-    is_state = not is_array(x) and jax.tree.structure(result) == jax.tree.structure(x)
+    kinds: Any = jax.tree.structure(result), jax.tree.structure(x)
+    is_state = not is_array(x) and kinds[0] == kinds[1]
     return result if isinstance(result, tuple) and not is_state else (result, 0.0)
 
 

@@ -74,9 +74,7 @@ def run_trials(inputs: tuple[Problem, Array, int, Array | None], stream: Stream)
 
 def _empty_tally(problem: Problem) -> Tally:
     zero, x = np.zeros((), problem.target.real), np.zeros(problem.shape, problem.proposal.dtype)
-    return jax.tree.map(
-        jnp.asarray, Tally(np.int32(0), zero, np.full_like(zero, -np.inf), x, zero, zero)
-    )
+    return Tally(*map(jnp.asarray, (np.int32(0), zero, np.full_like(zero, -np.inf), x, zero, zero)))
 
 
 def _scheduled(

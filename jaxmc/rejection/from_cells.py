@@ -56,8 +56,8 @@ def _trial(stream: Stream, given: Any) -> Array:
         for i in range(1, shares.size):
             line = loops.choose(shares[i - 1] <= u, Line(*(x[i] for x in lines)), line)
     else:
-        i = jnp.sum(shares[:-1] <= u[..., None], axis=-1)
-        line = apart(jax.tree.map(lambda x: x[i], lines))
+        place = jnp.sum(shares[:-1] <= u[..., None], axis=-1)
+        line = apart(jax.tree.map(lambda x: x[place], lines))
     x, height = line.invert(*standard.tails(for_place, target.real))
     x = jnp.clip(x, *target.reach)
     excess = target.unconfined(x) - height

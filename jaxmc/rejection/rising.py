@@ -39,7 +39,7 @@ class Run(NamedTuple):
     """`sums` are those of f / (M g) and of its square, over all trials. They are doubled floats."""
 
     kept: Kept
-    count: Array
+    accepted: Array
     chunks: Array
     log_m: Array
     sums: Array
@@ -81,9 +81,9 @@ def advance(
             lambda a, b: lax.dynamic_update_slice_in_dim(a, b, count, 0), kept, rows
         )
         weights, shrink = jnp.exp(ratio - log_m), jnp.exp(run.log_m - log_m)
-        sums = run.sums * jnp.stack([shrink, shrink**2])
+        before = run.sums * jnp.stack([shrink, shrink**2])
         sums = doubled.add(
-            Doubled(*sums), doubled.exact(jnp.stack([weights.sum(), jnp.sum(weights**2)]))
+            Doubled(*before), doubled.exact(jnp.stack([weights.sum(), jnp.sum(weights**2)]))
         )
         trials = (run.chunks + 1) * chunk
         hopeless = (trials >= _FAIR_TEST) & (trials > most * (sums.high[0] + 3))
@@ -96,7 +96,7 @@ def advance(
         return Run(kept, count + new, run.chunks + 1, log_m, jnp.stack(sums), report)
 
     return loops.while_loop(
-        lambda run: run.report.ok & (run.count < jnp.minimum(until, wanted)), step, run
+        lambda run: run.report.ok & (run.accepted < jnp.minimum(until, wanted)), step, run
     )
 
 

@@ -63,7 +63,7 @@ class Batch:
         return lax.map(lambda rows: fn(*self.element(rows)), self.rows)
 
     def by_groups(self, fn: Callable[..., Any], most: int) -> Any:
-        """`together`, for at most so many elements at a time, so that only the results are large."""
+        """`together`, for at most so many elements at a time, so only the results are large."""
         # XLA vectorises a kernel only if its threads get equal shares. The groups may overlap.
         count = max(-(-self.size // most), 1 + (self.size > _SHARES**2 and self.size % 8 > 0))
         length = -(-self.size // count)
@@ -105,6 +105,7 @@ def when_mapped(
     Neither function may close over a traced value. A batch that is spread over devices is left
     to `vmap`, which keeps each element on its device. `condensed` says that the rule's reports are.
     """
+    structure: Any
     leaves, structure = jax.tree.flatten(args)
     traced = [isinstance(leaf, jax.core.Tracer) for leaf in leaves]
     data = lax.stop_gradient(list(itertools.compress(leaves, traced)))
@@ -136,6 +137,7 @@ def in_turn(fn: Callable[..., Any], *args: Any) -> Any:
 
 def in_groups(fn: Callable[..., Any], most: int, *args: Any) -> Any:
     """`fn(*args)`, as in `when_mapped`. Under `vmap`, it runs for so many elements at a time."""
+    structure: Any
     leaves, structure = jax.tree.flatten(args)
     traced = [isinstance(leaf, jax.core.Tracer) for leaf in leaves]
     if not any(traced):

@@ -55,6 +55,7 @@ def unwrapped(tree: Any) -> Any:
 
 def for_each(fn: Callable[[Any], Any], tree: Any) -> Any:
     """`fn(one lane's values)`, for a result of `window` or `take`."""
+    layout: Any
     parts, layout = jax.tree.flatten(tree, is_leaf=is_rows)
 
     def of_one(own: list[Any]) -> Any:
@@ -66,6 +67,7 @@ def for_each(fn: Callable[[Any], Any], tree: Any) -> Any:
 
 def for_each_lane(fn: Callable[[Stream, Any], Any], stream: Stream, tree: Any) -> Any:
     """`for_each`, where `fn` first takes its lane of a stream."""
+    structure: Any
     lanes, structure = jax.tree.flatten(replace(stream, start=stream.index, shape=()))
     words = [Rows(word) if word.ndim else word for word in lanes]
     return for_each(lambda own: fn(structure.unflatten(own[0]), own[1]), (words, tree))

@@ -29,7 +29,7 @@ class Blocks(NamedTuple):
         return jnp.stack([0 * span, span, (span + 1) >> 1, *probes])
 
     def shape(self, heights: Array) -> tuple[Array, Array]:
-        """From log f at `offsets`: how far a parabola rises above the line, and misses the probes."""
+        """From log f at `offsets`: how far a parabola rises above the line, and its worst miss."""
         real = heights.dtype
         t = self.offsets()[2 : len(heights)].astype(real) / jnp.maximum(self.span, 1).astype(real)
         rest = heights[2:] - (heights[0] + t * (heights[1] - heights[0]))

@@ -5,7 +5,7 @@ difference of two `gammaln`.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -61,7 +61,7 @@ class Formula:
         """The dtype in which the user's function takes k."""
         return self.target.function.program.jaxpr.in_avals[-1].dtype
 
-    def computed(self, k: Array) -> Array:
+    def computed(self, k: Any) -> Array:
         """What the function returns, and -inf outside the support."""
         values = self.target.unconfined(jnp.clip(k, self.low, self.high).astype(self.argument))
         return jnp.where((k < self.low) | (k > self.high), -np.inf, values)
@@ -85,11 +85,11 @@ class Formula:
         values = self.computed(near) + of_side(tails.power) * jnp.log(ratio)
         return jnp.where((k < self.low) | (k > self.high), -np.inf, values)
 
-    def noise(self, k: Array) -> tuple[Array, Array]:
+    def noise(self, k: Any) -> tuple[Array, Array]:
         """The deviation of the error in log f, and the part that is due to overflow."""
         x = jnp.clip(jnp.clip(k, self.low, self.high), -self.reach[0], self.reach[1])
         x = x.astype(self.argument)
-        noise, grain = noise_over(self.target, x), 0.0
+        noise, grain = noise_over(self.target, x), jnp.zeros((), self.target.real)
         if jnp.issubdtype(x.dtype, jnp.floating):  # A large k is itself rounded.
             step = jnp.diff(self.target.unconfined(jnp.stack([x, floats.step(x, 1)])), axis=0)[0]
             grain = jnp.where((floats.spacing(x) > 2) & jnp.isfinite(step), jnp.abs(step) / 3, 0)

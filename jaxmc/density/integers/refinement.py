@@ -1,6 +1,6 @@
 """Cut the integers into blocks, by halving those where the line is worst or mass may hide."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -60,7 +60,7 @@ def refine(formula: Formula, tails: Tails, hints: Array, size: int) -> Survey:
         doubt = jnp.where(wide, jnp.where(marked, np.inf, doubt), -np.inf)
         return Survey(blocks, heights, doubt, jnp.where(wide, hidden, -np.inf))
 
-    def halve(state: tuple[Survey, Array, Array, Array, Array]) -> tuple[Survey, ...]:
+    def halve(state: tuple[Survey, Array, Array, Array, Array]) -> Any:
         now, count, spent, number, idle = state
         searching = (number % 2 == 1) & (spent < size // 3)
         top = jnp.max(jnp.where(now.heights < np.inf, now.heights, -np.inf))
@@ -77,7 +77,7 @@ def refine(formula: Formula, tails: Tails, hints: Array, size: int) -> Survey:
         now = jax.tree.map(lambda x, part: x.at[..., slots].set(part, mode="drop"), now, new)
         added = jnp.sum(wanted, dtype=jnp.int32)
         idle = jnp.where(added > 0, 0, idle + 1)
-        return now, count + added, spent + searching * added, number + 1, idle  # type: ignore[return-value]
+        return now, count + added, spent + searching * added, number + 1, idle
 
     # To begin with, a block for each power of two. Their doubt is not known, so all are halved.
     levels = np.arange(1, info.bits - 1)

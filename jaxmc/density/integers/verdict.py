@@ -46,7 +46,7 @@ def judge(
     errors = jnp.where((at_stake == 0) | (blocks.level == 0), 0, at_stake * jnp.minimum(off, 1))
     inner = jnp.sum(errors) + _CDF_PER_BEND * jnp.max(jnp.where(mass > 0, mass * bend, 0))
 
-    # A continued tail is as uncertain as its power. Where rounding ended the formula, that is noise.
+    # A continued tail is as uncertain as its power. If rounding ended the formula, that is noise.
     swamped = formula.reach < jnp.iinfo(formula.low.dtype).max
     outside = jnp.stack([k[1] < -formula.reach[0], k[0] > formula.reach[1]])
     continued = (beyond + jnp.sum(outside * mass, axis=1)) / jnp.maximum(-1 - tails.power, 1e-3)

@@ -38,7 +38,7 @@ class Line(NamedTuple):
         return self.height + jnp.log(jnp.abs(self.length) * -jnp.expm1(-self.drop))
 
     def invert(self, p: Array, q: Array) -> tuple[Array, Array]:
-        """The point with a share p = 1 - q of that area on the origin's side, and the line there."""
+        """The point with a share p = 1 - q of that area on the origin's side, and its height."""
         lost = jnp.expm1(-self.drop)
         beyond = jnp.maximum(q + p * jnp.exp(-self.drop), jnp.finfo(p.dtype).tiny)
         z = -jnp.where(beyond > 0.5, jnp.log1p(p * lost), log_positive(beyond))

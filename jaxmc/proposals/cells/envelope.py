@@ -52,7 +52,7 @@ class _Cut(NamedTuple):
 
 
 def build_cells(target: Target, hints: Array, cuts: int) -> Cells:
-    """An envelope from at most so many cuts. The search for a peak begins at the first hint, or 0."""
+    """An envelope from at most so many cuts. The climb to a peak begins at the first hint, or 0."""
     first, last = target.reach
     peak = find_peak(target, hints[0] if hints.size else None)
     peak = peak._replace(width=jnp.minimum(peak.width, last - first))
@@ -144,10 +144,10 @@ def _cut(target: Target, peak: Peak, parent: Edges) -> _Cut:
 
     nothing = jnp.full_like(width, -np.inf)
     shares = np.arange(1, _PARTS + 1, dtype=width.dtype) / _PARTS
-    (_, _, seen, remote), cells = loops.scan(
+    (_, _, seen, remote), (edges, lines, masses) = loops.scan(
         next_cell, (parent.low, parent.at_low, nothing, nothing), shares
     )
-    return _Cut(*cells, seen, remote)
+    return _Cut(edges, lines, masses, seen, remote)
 
 
 def _refine(target: Target, peak: Peak, whole: Edges, cuts: int) -> _Cut:

@@ -1,5 +1,7 @@
 """Climb the ratio f / g, to where the mixture g is worst."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +17,7 @@ _STRIDE = 0.8  # The longest step, in the deviations of the components at hand.
 def ascend(land: Landscape, mixture: Mixture, z: Array, steps: Array) -> tuple[Array, Array, Array]:
     """From each column, along the gradient in the components' metric. Gives z, log f and log g."""
 
-    def step(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(_: Array, state: Any) -> Any:
         z, log_f, log_g, way, length = state
         trial = z + length * way
         found = land.with_gradient(trial)

@@ -82,7 +82,12 @@ def first_fits(land: Landscape, starts: Array, components: int, stream: Stream) 
     modes, mass, softness = jax.tree.map(lambda x: x[1:], results)
     mass = jnp.where(mass > mass[:, :1] - _NEGLIGIBLE, mass, -np.inf)
     jitter = standard.normal(stream.split(3)[2].expand((components, size)), real)
-    return Start(softness, jax.vmap(_at_modes, (0, 0, None))(modes, mass, jitter), modes.z.mT, mass)
+    return Start(
+        softness,
+        jax.lax.map(lambda x: _at_modes(x[0], x[1], jitter), (modes, mass)),
+        modes.z.mT,
+        mass,
+    )
 
 
 def _at_modes(modes: Modes, mass: Array, jitter: Array) -> Mixture:
@@ -91,12 +96,12 @@ def _at_modes(modes: Modes, mass: Array, jitter: Array) -> Mixture:
     chosen = (slots % found).at[-1].set(0)
     copies = jnp.sum(chosen[:-1] == chosen[:, None], axis=1).astype(mass.dtype)
     shares = jax.nn.log_softmax(jnp.nan_to_num(mass[chosen] - jnp.log(copies))[:-1])
-    root = triangular(modes.frame[chosen])
+    root = jax.lax.map(triangular, modes.frame[chosen])
     # Copies of one mode differ a little, or they would stay alike.
     shift = (
         jnp.einsum("kij,kj->ki", root, jitter, precision=EXACT) * _JITTER / jitter.shape[1] ** 0.5
     )
-    return Mixture(
+    return Mixture.of(
         jnp.append(shares + np.log1p(-SAFETY).item(), np.log(SAFETY).item()),
         jnp.full(len(slots), _FIRST_DF, mass.dtype).at[-1].set(1),
         modes.z[chosen] + jnp.where((slots >= found)[:, None], shift, 0),

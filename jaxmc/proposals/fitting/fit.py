@@ -13,6 +13,7 @@ from jaxmc.checks import arguments
 from jaxmc.checks.printing import describe
 from jaxmc.checks.status import Report, enforce, unless_failed
 from jaxmc.checks.tracers import is_traced
+from jaxmc.density.fitting.sizes import is_light
 from jaxmc.derivatives.refusal import forbid_gradient
 from jaxmc.derivatives.rules import frozen
 from jaxmc.distributions.base import Distribution
@@ -27,7 +28,7 @@ from jaxmc.proposals.fitting.rounds import Fit, fit_mixture
 from jaxmc.proposals.fitting.setting import Setting, setting_of
 from jaxmc.proposals.fitting.verdict import explain
 from jaxmc.proposals.tuning.minimisers import by_optax, check_optimizer
-from jaxmc.runtime.compiled import compiled
+from jaxmc.runtime.compiled import compiled, compiled_lightly_if
 from jaxmc.runtime.portable import Portable
 from jaxmc.streams.mapping import in_turn
 from jaxmc.streams.stream import Stream
@@ -157,7 +158,7 @@ def fit_from(
     return fit, report.then(level_at(land.target, x, weights).report())
 
 
-@compiled
+@compiled_lightly_if(lambda _, land, *__: is_light(land.target, 128))
 def _fit(key: Array, land: Landscape, starts: Array, components: int, optimizer: Any) -> Any:
     minimise = None if optimizer is None else functools.partial(by_optax, optimizer)
 
@@ -168,7 +169,7 @@ def _fit(key: Array, land: Landscape, starts: Array, components: int, optimizer:
 
 
 @compiled
-def _numbers(fit: Fit, report: Report) -> list[Array]:
+def _numbers(fit: Fit, report: Report) -> tuple[Array, Array, Array, Array]:
     log_m = fit.log_m + _MARGIN
     numbers = log_m, jnp.exp(fit.log_normalizer - log_m), fit.log_normalizer, fit.error
-    return [unless_failed(report.ok, x) for x in numbers]
+    return jax.tree.map(lambda x: unless_failed(report.ok, x), numbers)

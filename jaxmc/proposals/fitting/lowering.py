@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.proposals.fitting.mixture import EXACT, Mixture, total_of
+from jaxmc.proposals.fitting.mixture import EXACT, Mixture, inverses, total_of
 from jaxmc.runtime import loops
 
 SAFETY = 0.01  # The least weight of the last component, whose tails are Cauchy's.
@@ -74,7 +74,7 @@ def lower(mixture: Mixture, pool: Pool, sharpness: Array, rate: Array, optimizer
         moved = jnp.matmul(matrix, white - change.shift[..., None], precision=EXACT)
         gain = jnp.sum(jnp.log(jnp.diagonal(matrix, axis1=1, axis2=2)), axis=1)
         log_g = total_of(reweighted(change).terms(moved) + gain[:, None])
-        # g could rise at all the draws by chance. Its mass as they tell it, which is 1, undoes that.
+        # g could rise at all the draws by chance. Its mass as they tell it undoes that.
         mass = jax.nn.logsumexp(log_g - pool.log_source) - jnp.log(drawn.sum().astype(log_g.dtype))
         worst = jax.nn.logsumexp(log_share + sharpness * (log_f - log_g)) / sharpness
         return worst + jnp.maximum(mass, 0.5 * mass)
@@ -82,11 +82,9 @@ def lower(mixture: Mixture, pool: Pool, sharpness: Array, rate: Array, optimizer
     zeros = jnp.zeros_like(mixture.df)
     start = _Change(zeros, zeros, jnp.zeros_like(mixture.loc), zeros, jnp.zeros_like(mixture.root))
     change = adam(objective, start, rate) if optimizer is None else optimizer(objective, start)
-    root = jax.lax.linalg.triangular_solve(
-        squeeze(change), mixture.root, left_side=False, lower=True
-    )
+    root = jnp.matmul(mixture.root, inverses(squeeze(change)), precision=EXACT)
     shift = jnp.einsum("kij,kj->ki", mixture.root, change.shift, precision=EXACT)
-    return reweighted(change)._replace(loc=mixture.loc + shift, root=root)
+    return Mixture.of(*reweighted(change)[:2], mixture.loc + shift, root)
 
 
 def adam(objective: Callable[[Any], Array], start: Any, first_rate: Array) -> Any:

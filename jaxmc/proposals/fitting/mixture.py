@@ -1,4 +1,8 @@
-"""A mixture of multivariate Student laws. Points are columns: z has shape (d, n)."""
+"""A mixture of multivariate Student laws. Points are columns: z has shape (d, n).
+
+In this folder, matrices are factorised one at a time. jaxlib spreads a batch of them over the CPU's
+threads and waits, so two batches at once can leave no thread to do the work.
+"""
 
 from typing import NamedTuple
 
@@ -22,6 +26,12 @@ class Mixture(NamedTuple):
     df: Array
     loc: Array
     root: Array
+    inverse: Array
+
+    @staticmethod
+    def of(log_weight: Array, df: Array, loc: Array, root: Array) -> "Mixture":
+        """With the inverse of each root."""
+        return Mixture(log_weight, df, loc, root, inverses(root))
 
     def draw(self, stream: Stream) -> Array:
         """A column for each lane of a one-dimensional stream."""
@@ -34,15 +44,15 @@ class Mixture(NamedTuple):
         g, log_boost = gamma_factors(for_gamma, half)
         stretch = apart(jnp.sqrt(half / g) * jnp.exp(-0.5 * log_boost()))
         normals = standard.normal_columns(for_normal, size, real)
-        each = jnp.einsum("kij,jn->kin", self.root, normals, precision=EXACT)
+        # One product serves all components, and is quicker than gathering a matrix for each lane.
         chosen = part == jnp.arange(len(self.df))[:, None, None]
-        return apart(jnp.sum(jnp.where(chosen, self.loc[..., None] + each * stretch, 0), axis=0))
+        spread = apart(jnp.where(chosen, normals * stretch, 0).reshape(self.loc.size, stream.size))
+        roots = self.root.transpose(1, 0, 2).reshape(size, -1)
+        return apart(self.loc.T[:, part] + jnp.matmul(roots, spread, precision=EXACT))
 
     def whiten(self, z: Array) -> Array:
         """The points in each component's standard coordinates, with shape (k, d, n)."""
-        identity = jnp.broadcast_to(jnp.eye(len(z), dtype=z.dtype), self.root.shape)
-        inverse = jax.scipy.linalg.solve_triangular(self.root, identity, lower=True)
-        return jnp.matmul(inverse, z - self.loc[..., None], precision=EXACT)
+        return jnp.matmul(self.inverse, z - self.loc[..., None], precision=EXACT)
 
     def terms(self, white: Array) -> Array:
         """The log of each component's part of the density, with shape (k, n)."""
@@ -61,6 +71,12 @@ def total_of(terms: Array) -> Array:
     """The log of the sum of the components' parts, none of which is infinite."""
     top = lax.stop_gradient(jnp.max(terms, axis=0))
     return top + jnp.log(jnp.sum(jnp.exp(terms - top), axis=0))
+
+
+def inverses(roots: Array) -> Array:
+    """Of a stack of lower triangular matrices."""
+    identity = jnp.eye(roots.shape[-1], dtype=roots.dtype)
+    return lax.map(lambda x: jax.scipy.linalg.solve_triangular(x, identity, lower=True), roots)
 
 
 def triangular(root: Array) -> Array:

@@ -32,13 +32,6 @@ class Modes(NamedTuple):
     height: Array
     settled: Array
 
-    @property
-    def log_mass(self) -> Array:
-        """By Laplace's approximation, up to a constant. It is -inf for a climber that was lost."""
-        rows = jnp.max(jnp.abs(self.frame), axis=-1, keepdims=True)
-        volume = jnp.linalg.slogdet(self.frame / rows)[1] + jnp.sum(jnp.log(rows), axis=(-2, -1))
-        return jnp.where(jnp.isfinite(self.height + volume), self.height + volume, -np.inf)
-
 
 def climb(log_f: Columns, gradient: Columns, starts: Array, frame: Array) -> Modes:
     """From each row of `starts`. `gradient` gives log f too, as its last row."""
@@ -53,7 +46,7 @@ def climb(log_f: Columns, gradient: Columns, starts: Array, frame: Array) -> Mod
         probes = jnp.concatenate([0 * now.frame[..., :1], now.frame, -now.frame], axis=2)
         found = at(gradient, now.z[..., None] + probes)
         slopes = jnp.einsum("cji,jcm->cim", now.frame, found[:-1], precision=EXACT)
-        change, frame = jax.vmap(_newton)(slopes, found[-1])
+        change, frame = jax.lax.map(lambda x: _newton(*x), (slopes, found[-1]))
         frame = jnp.matmul(now.frame, frame, precision=EXACT)
         move = jnp.einsum("cij,cj->ci", frame, change, precision=EXACT)
         points = now.z[..., None] + move[..., None] * _LENGTHS.astype(move.dtype)
@@ -94,18 +87,31 @@ def _newton(slopes: Array, heights: Array) -> tuple[Array, Array]:
     scaled = 0.5 * (curvature + curvature.T) * scale * scale[:, None]
     own = jnp.where(ready, jnp.maximum(jnp.abs(jnp.diagonal(scaled)), 0.5), 1)
     values, vectors = jnp.linalg.eigh(jnp.where(both, scaled, jnp.diag(own)))
+    # Among kinks the matrix is rough, as its asymmetry shows, and a small eigenvalue means nothing.
+    skew = jnp.where(both, (curvature - curvature.T) * scale * scale[:, None], 0)
+    least = jnp.clip(jnp.sqrt(jnp.sum(skew**2) / slope.size), 1 / _GROW**2, 1)
+    lengths = jax.lax.rsqrt(jnp.maximum(jnp.abs(values), least))
     # The symmetric root turns the frame as little as it can.
-    lengths = jax.lax.rsqrt(jnp.maximum(jnp.abs(values), 1 / _GROW**2))
     frame = scale[:, None] * jnp.matmul(vectors * lengths, vectors.T, precision=EXACT)
     return jnp.dot(slope, frame, precision=EXACT), frame
 
 
 def distinct(modes: Modes) -> Array:
-    """The log mass of each mode, or -inf if a higher one lies within a deviation or so of it."""
-    mass, size = modes.log_mass, modes.z.shape[1]
-    rows = jnp.max(jnp.abs(modes.frame), axis=-1, keepdims=True)
-    gaps = (modes.z.T - modes.z[..., None]) / rows
-    distances = jnp.sum(jnp.linalg.solve(modes.frame / rows, gaps) ** 2, axis=1)
+    """The log mass of each mode, by Laplace's approximation and up to a constant.
+
+    It is -inf for a climber that was lost, or if a higher one lies within a deviation or so.
+    """
+
+    def measure(mode: Modes) -> tuple[Array, Array]:
+        rows = jnp.max(jnp.abs(mode.frame), axis=-1, keepdims=True)
+        factors = jax.scipy.linalg.lu_factor(mode.frame / rows)
+        gaps = jax.scipy.linalg.lu_solve(factors, (modes.z - mode.z).T / rows)
+        volume = jnp.sum(jnp.log(jnp.abs(jnp.diagonal(factors[0]) * rows[:, 0])))
+        return mode.height + volume, jnp.sum(gaps**2, axis=0)
+
+    (mass, distances), size = jax.lax.map(measure, modes), modes.z.shape[1]
+    highest = jnp.max(jnp.where(modes.settled & jnp.isfinite(mass), modes.height, -np.inf))
+    mass = jnp.where(jnp.isfinite(mass) & (modes.settled | (modes.height > highest)), mass, -np.inf)
     order = jnp.argsort(jnp.argsort(-jnp.where(mass > -np.inf, modes.height, -np.inf)))
     covered = (1 + size / 8 > distances.T) & (distances < 4 * size) & (order[:, None] < order)
     return jnp.where(jnp.any(covered, axis=0), -np.inf, mass)

@@ -12,7 +12,7 @@ from jaxmc.proposals.fitting.ascent import ascend
 from jaxmc.proposals.fitting.first_fit import first_fits
 from jaxmc.proposals.fitting.landscape import Landscape
 from jaxmc.proposals.fitting.lowering import Pool, lower
-from jaxmc.proposals.fitting.mixture import Mixture
+from jaxmc.proposals.fitting.mixture import EXACT, Mixture
 from jaxmc.proposals.fitting.verdict import judge
 from jaxmc.runtime import loops
 from jaxmc.streams.stream import Stream
@@ -81,9 +81,13 @@ def fit_mixture(
         )
 
     def effective_share(option: Any) -> Array:
-        z = option.mixture.draw(for_choice.expand((DRAWS,)))
-        _, log_f, log_g = land.bent(option.softness).weigh(option.mixture, z)
-        return 1 / (DRAWS * jnp.sum(jax.nn.softmax(log_f - log_g) ** 2))
+        """Of draws from the normal law at the heaviest mode."""
+        white = standard.normal(for_choice.expand((starts.shape[1], DRAWS // 4)), real)
+        z = option.mixture.loc[0, :, None] + jnp.matmul(
+            option.mixture.root[0], white, precision=EXACT
+        )
+        ratio = land.bent(option.softness).log_f(z) + 0.5 * jnp.sum(white**2, axis=0)
+        return 1 / (ratio.size * jnp.sum(jax.nn.softmax(ratio) ** 2))
 
     if land.box is None:
         start = start_at(0)

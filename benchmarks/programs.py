@@ -1,0 +1,148 @@
+"""jaxmc inside a research program: a draw in each `vmap` lane, eager calls and first calls."""
+
+import io
+import subprocess
+import sys
+import tarfile
+import tempfile
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxmc
+from benchmarks import races
+from benchmarks.timing import heading, jitted, line, memory, race, verdict
+
+LANES, DENSITIES, GRID = 2**20, 10**5, 256
+ROOT, FIRST_RELEASE = Path(__file__).parents[1], "d69c1fd"
+FIRST_CALLS = {
+    "Normal": "jaxmc.Normal().sample(key, n)",
+    "Gamma": "jaxmc.Gamma(2.5).sample(key, n)",
+    "rejection_sample, given log_m": "jaxmc.rejection_sample(key, f, jaxmc.Normal(), n, log_m=1)",
+    "rejection_sample, with the search": "jaxmc.rejection_sample(key, f, jaxmc.Normal(), n)",
+    "find_envelope, prove=True": "jaxmc.find_envelope(f, jaxmc.Normal(), prove=True)",
+    "from_density": "jaxmc.from_density(f)",
+    "truncated_normal": "jaxmc.random.truncated_normal(key, -1.0, 2.0, (n,))",
+    "Truncated gamma": "jaxmc.Truncated(jaxmc.Gamma(2.5), 1, 4).sample(key, n)",
+    "sample, one draw": "jaxmc.sample(key, f)",
+    "sample, 10 dimensions": "jaxmc.sample(key, lambda x: f(x).sum(), n, init=jnp.zeros(10))",
+    "from_mass": "jaxmc.from_mass(f)",
+}
+TIMED = """
+import time, jax, jax.numpy as jnp, jaxmc
+key, n, f = jax.block_until_ready(jax.random.key(0)), 1000, lambda x: -x**4
+start = time.perf_counter()
+jax.block_until_ready({})
+print(time.perf_counter() - start)
+"""
+
+
+def in_lanes(draw, *columns):
+    """A call that takes one draw for each key, and for each entry of the columns."""
+    keys = jax.random.split(jax.random.key(0), len(columns[0]) if columns else LANES)
+    columns, run = [jnp.asarray(x, jnp.float32) for x in columns], jax.jit(jax.vmap(draw))
+    return lambda: run(keys, *columns)
+
+
+def klein_nishina(energy, cosine):
+    ratio = 1 / (1 + energy * (1 - cosine))
+    return jnp.log(ratio**2 * (ratio + 1 / ratio - 1 + cosine**2))
+
+
+def gibbs(count, x):
+    return count * x - jnp.exp(x) - x**2 / 2
+
+
+def on_a_grid(formula, low, high):
+    def draw(key, value):
+        x = jnp.linspace(low, high, GRID)
+        log_f = formula(value, x)
+        sums = jnp.cumsum(jnp.exp(log_f - log_f.max()))
+        return x[jnp.searchsorted(sums, jax.random.uniform(key) * sums[-1])]
+
+    return draw
+
+
+def exactly(formula, support):
+    return lambda key, value: (
+        jaxmc.sample(key, lambda x: formula(value, x), support=support).samples
+    )
+
+
+def lanes(_):
+    def row(name, ours, peer, theirs, size, target):
+        times = race({"ours": ours, "theirs": theirs})
+        ratio = times["theirs"] / times["ours"]
+        line(name, 1e9 * times["ours"] / size, peer, ratio, verdict(ratio, target))
+
+    heading("One draw in each lane of vmap", "Work", "ns each", "Peer", "Ratio", "Target")
+    for name, draw in {
+        "Gamma(2.5)": lambda key, shape: jaxmc.random.gamma(key, 2.5, shape),
+        "Poisson(30)": lambda key, shape: jaxmc.random.poisson(key, 30.0, shape),
+        "Rejection, given log_m": races.in_a_box,
+    }.items():
+        batch = jitted(lambda key, draw=draw: draw(key, (LANES,)))
+        row(name, in_lanes(lambda key, draw=draw: draw(key, ())), "one key", batch, LANES, 0.5)
+    rng = races.rng
+    a, rates = rng.uniform(0.5, 10, LANES).astype(np.float32), rng.uniform(1, 100, LANES)
+    peer = lambda: rng.standard_gamma(a, LANES, np.float32)
+    row("Gamma, a shape for each", in_lanes(jaxmc.random.gamma, a), "NumPy", peer, LANES, 1.2)
+    peer = lambda: rng.poisson(rates)
+    row(
+        "Poisson, a rate for each", in_lanes(jaxmc.random.poisson, rates), "NumPy", peer, LANES, 1.2
+    )
+    energies, counts = 10 ** rng.uniform(-2, 1, DENSITIES), rng.poisson(5, DENSITIES)
+    for name, formula, support, ends, values in [
+        ("sample, Klein-Nishina", klein_nishina, (-1, 1), (-1, 1), energies),
+        ("sample, Gibbs conditionals", gibbs, None, (-6, 5), counts),
+    ]:
+        ours, grid = (
+            in_lanes(f, values) for f in (exactly(formula, support), on_a_grid(formula, *ends))
+        )
+        row(name, ours, "a 256-point grid", grid, DENSITIES, 4)
+    draw = jax.vmap(exactly(gibbs, None))
+    peak = memory(lambda key, k: draw(jax.random.split(key, k.size), k), np.float32(counts))[1]
+    print(f"\nThe Gibbs conditionals take {peak / 1e6:.0f} MB at the peak.")
+
+
+def eager(_):
+    key, repeats = jax.random.key(0), 200
+    heading("An eager call, 100 draws", "Work", "µs", "jax.random's µs", "Ratio", "Target")
+    gamma = lambda: jax.random.gamma(key, 2.5, (100,))
+    for name, calls in {
+        "random.normal": (
+            lambda: jaxmc.random.normal(key, (100,)),
+            lambda: jax.random.normal(key, (100,)),
+        ),
+        "random.gamma": (lambda: jaxmc.random.gamma(key, 2.5, (100,)), gamma),
+        "Gamma(2.5).sample": (lambda: jaxmc.Gamma(2.5).sample(key, 100), gamma),
+    }.items():
+        many = {f: lambda f=f: [f().block_until_ready() for _ in range(repeats)] for f in calls}
+        ours, theirs = (1e6 * t / repeats for t in race(many).values())
+        line(name, ours, theirs, theirs / ours, verdict(theirs / ours, 0.8))
+    names = []
+    jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: names.append(name))
+    for value in range(20):
+        jaxmc.from_density(lambda x, t=1.0 + value: -t * x**6)
+    count = sum(name.endswith("backend_compile_duration") for name in names)
+    print(f"\nCompilations for from_density with 20 values of a float in the closure: {count}.")
+
+
+def first_calls(only):
+    def seconds(call, folder):
+        run = subprocess.run(
+            [sys.executable, "-c", TIMED.format(call)], capture_output=True, cwd=folder
+        )
+        return float(run.stdout) if run.returncode == 0 else np.nan
+
+    heading("First call, in a new process", "Work", "Seconds", f"At {FIRST_RELEASE}", "Ratio")
+    archive = subprocess.check_output(["git", "archive", FIRST_RELEASE, "jaxmc"], cwd=ROOT)
+    with tempfile.TemporaryDirectory() as earlier:
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(earlier, filter="data")
+        for name, call in FIRST_CALLS.items():
+            if any(word.lower() in name.lower() for word in only):
+                now, then = seconds(call, ROOT), seconds(call, earlier)
+                line(name, now, *(("", "") if np.isnan(then) else (then, then / now)))
