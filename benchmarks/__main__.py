@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmc
-from benchmarks import dimensions, peers, programs, races
+from benchmarks import dimensions, peers, programs, races, samplers
 from benchmarks.timing import heading, jitted, line, memory, race, verdict
 from benchmarks.tricks import tricks
 from jaxmc.streams.stream import Stream
@@ -154,6 +154,8 @@ def proofs(_):
 
 SECTIONS = {
     "peers": against_peers,
+    "random": samplers.samplers,
+    "accelerator": samplers.for_accelerators,
     "floors": floors,
     "scan": small_batches,
     "scale": ten_times,

@@ -12,7 +12,7 @@ from benchmarks.timing import heading, line, seconds, verdict
 
 DRAWS, WARMUP = 10**5, 1000
 CHAINS = (1, 16, 128)
-EVALUATIONS, FOR_THE_FIT = 10**6, 200_000  # A fit in 8 dimensions takes at most about 190,000.
+EVALUATIONS, FOR_THE_FIT = 10**6, 200_000  # 50 rounds take 154,000, and the modes under 40,000.
 RUNS = 12
 
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 BOX_HEIGHT = 2.4
+MAIZE = np.float32([49, -67, 8, 16, 6, 23, 28, 41, 14, 29, 56, 24, 75, 60, -48])  # Darwin, 1876
 BLOCK = 2**16  # Small enough to stay in cache.
 
 
@@ -35,15 +36,36 @@ def vmapped_loop(key, n):
     return jax.vmap(one)(jax.random.split(key, n))
 
 
-def numpy_rejection(rng, n):
+def in_blocks(block, n):
     out, filled = np.empty(n, np.float32), 0
     while filled < n:
-        x, u = rng.random((2, BLOCK), np.float32)
-        root = x * np.square(1 - x)
-        kept = x[u < (105 / BOX_HEIGHT) * root * root][: n - filled]
+        kept = block()[: n - filled]
         out[filled : filled + kept.size] = kept
         filled += kept.size
     return out
+
+
+def numpy_rejection(rng, n):
+    def block():
+        x, u = rng.random((2, BLOCK), np.float32)
+        root = x * np.square(1 - x)
+        return x[u < (105 / BOX_HEIGHT) * root * root]
+
+    return in_blocks(block, n)
+
+
+def log_maize(theta):
+    return -2 * jnp.sum(jnp.log1p(((MAIZE - theta) / 25) ** 2 / 3))
+
+
+def numpy_maize(rng, n, log_m):
+    def block():
+        v, u = rng.random((2, BLOCK // 8), np.float32)
+        z = np.tan(np.float32(np.pi) * (v - 0.5))
+        log_f = -2 * np.log1p(((MAIZE[:, None] - (25 + 10 * z)) / 25) ** 2 / 3).sum(axis=0)
+        return (25 + 10 * z)[u < np.exp(log_f - log_m) * (10 * math.pi) * (1 + z * z)]
+
+    return in_blocks(block, n)
 
 
 def numpy_second_moment(rng, n):

@@ -36,10 +36,10 @@ class Race:
         call = jitted(lambda key, *args: fn(key, int(self.n * share), *args), *self.args, impl=impl)
         return self.against(name, call, target, share)
 
-    def against_others(self, mkl_method, tfp_law):
+    def against_others(self, mkl_method, tfp_law, target=None):
         if mkl_random:
             method = getattr(mkl_random.MKLRandomState(0), mkl_method)
-            self.against("mkl_random", lambda: method(*self.args, size=N))
+            self.against("mkl_random", lambda: method(*self.args, size=N), target)
         if tfd:
             self.against_jax("TFP", lambda k, n, *a: tfp_law(*a).sample(n, seed=k), share=1 / 8)
         return self
@@ -98,7 +98,7 @@ def gamma_gradient():
 def poisson():
     race = of_law(jaxmc.Poisson, 30.0).against("NumPy", lambda: rng.poisson(30, N), 1.5)
     race.against_jax("jax.random", lambda k, n, rate: jax.random.poisson(k, rate, (n,)), 5, 1 / 8)
-    return race.against_others("poisson", lambda rate: tfd.Poisson(rate))
+    return race.against_others("poisson", lambda rate: tfd.Poisson(rate), 1)
 
 
 def binomial():
@@ -129,15 +129,64 @@ def piecewise_linear():
     return solar_table(jaxmc.PiecewiseLinear)
 
 
-def in_a_box(key, n, height=peers.BOX_HEIGHT):
+def in_a_box(key, n, height=peers.BOX_HEIGHT, throw=True):
     return jaxmc.rejection_sample(
-        key, peers.log_beta_3_5, jaxmc.Uniform(), n, log_m=math.log(height)
+        key, peers.log_beta_3_5, jaxmc.Uniform(), n, log_m=math.log(height), throw=throw
     ).samples
 
 
 def rejection():
     race = Race(in_a_box).against_jax("vmapped while_loop", peers.vmapped_loop, 40, 1 / 8)
     return race.against("NumPy in blocks", lambda: peers.numpy_rejection(rng, N), 1.2)
+
+
+def maize():
+    proposal = jaxmc.Cauchy(25, 10)
+    log_m = float(jaxmc.find_envelope(peers.log_maize, proposal).log_m)
+    draw = lambda key, n: (
+        jaxmc.rejection_sample(key, peers.log_maize, proposal, n, log_m=log_m).samples
+    )
+    return Race(draw).against("NumPy in blocks", lambda: peers.numpy_maize(rng, N, log_m), 2)
+
+
+def uniform():
+    race = Race(lambda key, n: jaxmc.random.uniform(key, (n,)))
+    return race.against("NumPy", lambda: rng.random(N, np.float32), 1.2)
+
+
+def randint():
+    race = Race(lambda key, n, high: jaxmc.random.randint(key, (n,), 0, high), (1000,))
+    return race.against("NumPy", lambda: rng.integers(0, 1000, N, np.int32), 1.2)
+
+
+def permutation():
+    race = Race(jaxmc.random.permutation, n=10**6).against_jax(
+        "jax.random", jax.random.permutation, 3
+    )
+    return race.against("NumPy", lambda: rng.permutation(10**6))
+
+
+def multinomial():
+    p = np.arange(1, 11) / 55
+    draw = lambda key, n, *given: jaxmc.random.multinomial(key, *given, shape=(n,))
+    race = Race(draw, (100, jnp.asarray(p)), n=10**5)
+    return race.against("NumPy", lambda: rng.multinomial(100, p, 10**5), 1)
+
+
+def truncated_normal():
+    race = Race(lambda key, n, *ends: jaxmc.random.truncated_normal(key, *ends, (n,)), (-1.0, 2.0))
+    return race.against_jax(
+        "jax.random", lambda k, n, *ends: jax.random.truncated_normal(k, *ends, (n,)), 1.5
+    )
+
+
+def truncated_gamma():
+    def block():
+        x = rng.standard_gamma(2.5, peers.BLOCK, np.float32)
+        return x[(x > 1) & (x < 4)]
+
+    race = of_law(lambda a, *ends: jaxmc.Truncated(jaxmc.Gamma(a), *ends), 2.5, 1.0, 4.0)
+    return race.against("NumPy, draw and filter", lambda: peers.in_blocks(block, N), 1)
 
 
 def quartic(x):
@@ -207,6 +256,12 @@ def gamma_64():
 
 
 FLOAT32 = {
+    "Uniform": uniform,
+    "randint": randint,
+    "permutation of 10^6": permutation,
+    "multinomial, each of 10^5 rows of 10": multinomial,
+    "truncated_normal": truncated_normal,
+    "Truncated gamma": truncated_gamma,
     "Exponential": exponential,
     "Normal": normal,
     "Gamma(2.5)": gamma,
@@ -219,6 +274,7 @@ FLOAT32 = {
     "Histogram, solar spectrum": histogram,
     "PiecewiseLinear, solar spectrum": piecewise_linear,
     "Rejection, Beta(3, 5) in a box": rejection,
+    "Rejection, the maize posterior": maize,
     "from_density draws": density_draws,
     "from_density set-up, each of 1,000": density_setup,
     "from_mass, Conway-Maxwell-Poisson": conway_maxwell_poisson,

@@ -10,6 +10,7 @@ from typing import Any
 from jaxmc import pickles as _pickles
 from jaxmc import random
 from jaxmc.automatic.front_door import sample
+from jaxmc.bridges import to_numpyro
 from jaxmc.checks.status import SamplingError, Status
 from jaxmc.density.from_density import from_density
 from jaxmc.density.integers.from_mass import from_mass
@@ -102,6 +103,7 @@ __all__ = [
     "random",
     "rejection_sample",
     "sample",
+    "to_numpyro",
     "tune_proposal",
 ]
 

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxmc.checks.arguments import Shape
 from jaxmc.checks.status import Report, enforce, unless_failed
+from jaxmc.cpu.kernels import even_length
 from jaxmc.density.fitting.sizes import Sizes, is_light
 from jaxmc.derivatives.rules import frozen
 from jaxmc.proposals.fitting.fit import count_components, fit_from, landscape_of
@@ -20,9 +21,10 @@ from jaxmc.proposals.fitting.setting import Setting
 from jaxmc.proposals.fitting.verdict import explain
 from jaxmc.rejection import rising
 from jaxmc.rejection.draws import Draws
+from jaxmc.runtime import loops
 from jaxmc.runtime.compiled import compiled, compiled_lightly_if, is_eager
 from jaxmc.runtime.progress import progress_bar
-from jaxmc.streams.chunks import chunk_elements
+from jaxmc.streams.chunks import CHUNK, WIDER
 from jaxmc.streams.mapping import in_turn
 from jaxmc.streams.sharding import draw_on_mesh
 from jaxmc.streams.stream import Stream
@@ -74,7 +76,7 @@ def sample_vectors(
     width = max(Sizes.of(target).widest, count * size)
     work = wanted * (width + count * size**2 / 16)
     most = max_trials or min(max(_AFFORDABLE_WORK / work, _ALWAYS_ALLOWED), _NEVER_ALLOWED)
-    chunk = int(np.clip(2 ** math.floor(math.log2(2 * chunk_elements() / width)), *_CHUNKS))
+    chunk = int(np.clip(2 ** math.floor(math.log2(2 * CHUNK / width)), *_CHUNKS))
     plan = _Plan(land, fit, float(most), chunk)  # type: ignore[arg-type]
     if progress and is_eager() and mesh is None:
         parts = _with_progress_bar(key, plan, fitted, shape)
@@ -99,10 +101,16 @@ def _fit(land: Landscape, starts: Array, components: int, draws: Any) -> tuple[F
 
 @compiled
 def _run(key: Array, plan: _Plan, fitted: Report, shape: Shape, mesh: Any) -> _Part:
-    def on_device(inputs: tuple[_Plan, Report], stream: Stream) -> _Part:
-        run = _open(*inputs, stream.shape)
+    def by(chunk: int, plan: _Plan, fitted: Report, stream: Stream) -> _Part:
+        plan, most = plan._replace(chunk=chunk), np.iinfo(np.int32).max
         return _close(
-            _advance(run, inputs[0], stream, np.iinfo(np.int32).max), inputs[0], stream.shape
+            _advance(_open(plan, fitted, stream.shape), plan, stream, most), plan, stream.shape
+        )
+
+    def on_device(inputs: tuple[_Plan, Report], stream: Stream) -> _Part:
+        wide = min(WIDER * plan.chunk, max(even_length(2 * stream.size), _CHUNKS[1]))
+        return loops.by_platform(
+            lambda: by(plan.chunk, *inputs, stream), lambda: by(wide, *inputs, stream)
         )
 
     def whole(stream: Stream, *inputs: Any) -> _Part:

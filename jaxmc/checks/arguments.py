@@ -103,7 +103,7 @@ def as_real(value: Any, name: str) -> Any:
     """A real array. Concrete input stays in NumPy, so that it can be read under `jit`."""
     if isinstance(value, jax.Array):
         array: Any = value
-    elif is_traced(value):
+    elif is_traced(value) or jax.export.is_symbolic_dim(value):
         array = jnp.asarray(value)
     else:
         try:
@@ -148,10 +148,20 @@ def numpy_for(*values: Any) -> Any:
 def broadcast_shapes(**shapes: Shape) -> Shape:
     """The common shape of the named arguments."""
     try:
-        return tuple(np.broadcast_shapes(*shapes.values()))
-    except ValueError:
+        return common_shape(*shapes.values())
+    except (ValueError, TypeError):
         listing = ", ".join(f"{name} has shape {shape}" for name, shape in shapes.items())
         raise ValueError(f"The shapes do not broadcast: {listing}.") from None
+
+
+def common_shape(*shapes: Shape) -> Shape:
+    """`np.broadcast_shapes`, also for the symbolic sizes of `jax.export`."""
+    return tuple((jnp if any(map(is_symbolic, shapes)) else np).broadcast_shapes(*shapes))
+
+
+def is_symbolic(shape: Shape) -> bool:
+    """Whether any size will be known only when an exported program is called."""
+    return any(type(size) is not int and jax.export.is_symbolic_dim(size) for size in shape)
 
 
 def require(holds: Any, name: str, rule: str, value: Any) -> None:

@@ -1,4 +1,4 @@
-"""List the entries that pass a test, several times faster on a CPU than `jnp.nonzero`."""
+"""Loops over scalars, which on a CPU beat `jnp.nonzero` and a sort several times over."""
 
 from collections.abc import Callable
 
@@ -73,3 +73,21 @@ def _list_words(words: Array, buffer: Array) -> tuple[Array, Array]:
 
 def _bits_in(word: Array) -> Array:
     return lax.population_count(word).astype(jnp.int32)
+
+
+def shuffled(partners: Array) -> Array:
+    """Fisher and Yates' shuffle: each position in turn swaps with a partner that is no later."""
+
+    def read(values: Array, i: Array) -> Array:
+        return lax.dynamic_index_in_dim(values, i, 0, False, allow_negative_indices=False)
+
+    def write(values: Array, value: Array, i: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(values, value, i, 0, allow_negative_indices=False)
+
+    def swap(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        # The displaced value is read a step ahead. Else XLA would copy the array to read it.
+        order = write(write(state[0], state[1], i), i, read(partners, i))
+        return order, read(order, read(partners, i + 1))
+
+    start = jnp.zeros_like(partners), jnp.int32(0)
+    return loops.fori_loop(jnp.int32(partners.size), swap, start)[0]

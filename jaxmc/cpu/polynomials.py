@@ -1,7 +1,8 @@
 """Logarithm and sine for the sampling path, as polynomials that XLA vectorises and fuses.
 
 XLA's CPU back end calls the C library, one element at a time, for float64 logarithms and for
-trigonometric functions. These versions are accurate to about 2 ulp on the domains they state.
+trigonometric functions, and a TPU's logarithm errs by thousands of ulp. These versions are
+accurate to about 2 ulp on the domains they state.
 """
 
 import math
@@ -12,10 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc.runtime.platforms import unary_operation
+
 # Series lengths at which the first omitted term is below half an ulp.
-_LOG_TERMS_64 = 10
+_LOG_TERMS_32, _LOG_TERMS_64 = 16, 10
 _SINE_TERMS = {4: 7, 8: 11}
-_MANTISSA_BITS_64 = 52
+_MANTISSA_BITS_32, _MANTISSA_BITS_64 = 23, 52
 _LONG_SERIES = 10
 
 
@@ -39,7 +42,7 @@ def series_sum(x: Array, coefficients: Sequence[float]) -> Array:
 def log_positive(x: Array) -> Array:
     """log(x) for finite, positive, normal x. Any other x gives an arbitrary value."""
     if x.dtype != jnp.float64:
-        return jnp.log(x)
+        return _log_32(x)
     # x = 2^exponent * m with m in [sqrt(1/2), sqrt(2)), and log m = 2 atanh((m - 1) / (m + 1)).
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> _MANTISSA_BITS_64
@@ -50,6 +53,18 @@ def log_positive(x: Array) -> Array:
 
 
 log_positive.defjvps(lambda tangent, _, x: tangent / x)
+
+
+def _log_by_series(x: Array) -> Array:
+    """For float32, with no division, which a TPU also does roughly."""
+    bits = lax.bitcast_convert_type(x, jnp.int32)
+    exponent = (bits - np.float32(math.sqrt(0.5)).view(np.int32)) >> _MANTISSA_BITS_32
+    t = lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS_32), jnp.float32) - 1
+    series = horner(t, [(-1) ** k / (k + 1) for k in range(_LOG_TERMS_32)])
+    return exponent.astype(x.dtype) * math.log(2) + t * series
+
+
+_log_32 = unary_operation("log", jnp.log, on_tpus=_log_by_series)
 
 
 def sin_pi(x: Array) -> Array:

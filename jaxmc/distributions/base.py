@@ -26,15 +26,16 @@ from jaxmc.streams.stream import Stream
 _SHORTCUTS = {
     "sample": (
         "_draw",
+        "_draw_between",
         "_draw_with_density",
         "_is_formula",
         "_needs_chunks",
         "_reach",
         "_solves_quantiles",
     ),
-    "log_prob": ("_draw_with_density", "_near"),
-    "cdf": ("_tails", "_log_tails", "_near"),
-    "quantile": ("_invert",),
+    "log_prob": ("_draw_with_density", "_draw_between", "_near"),
+    "cdf": ("_tails", "_log_tails", "_draw_between", "_near"),
+    "quantile": ("_invert", "_draw_between"),
 }
 _METHODS = ("sample", "log_prob", "cdf", "sf", "quantile")
 
@@ -183,6 +184,10 @@ class Distribution(Immutable):
     def _draw_with_density(self, stream: Stream) -> tuple[Array, Array | None]:
         """`_draw`, and `log_prob` there if the law has a quicker way to it."""
         return self._draw(stream), None
+
+    def _draw_between(self, stream: Stream, low: Array, high: Array) -> Array | None:
+        """`_draw` given an interval, with no derivative, if the law has a way of its own."""
+        return None
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
         """The CDF and the survival function."""

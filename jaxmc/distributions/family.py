@@ -63,7 +63,7 @@ class Family(Distribution):
     def batch_shape(self) -> Shape:
         """The shape of the array of independent laws that the parameters describe."""
         shapes = ((np.shape(getattr(self, n)), rule.event_ndim) for n, rule in self._rules.items())
-        return np.broadcast_shapes(*(shape[: len(shape) - event] for shape, event in shapes))
+        return arguments.common_shape(*(shape[: len(shape) - event] for shape, event in shapes))
 
     @property
     def event_shape(self) -> Shape:

@@ -30,7 +30,7 @@ from jaxmc.montecarlo.integrand_jumps import Run, run_terms, unwrapped
 from jaxmc.montecarlo.point_sets import MAX_SOBOL_DIMENSIONS
 from jaxmc.problem import as_target, point_shape
 from jaxmc.runtime.progress import progress_bar
-from jaxmc.streams.chunks import chunk_elements
+from jaxmc.streams.chunks import CHUNK
 from jaxmc.streams.sharding import check_mesh
 from jaxmc.streams.stream import key_type
 
@@ -190,7 +190,7 @@ def _plan(method: str, n: int, width: int) -> Plan:
         columns = next((count for count in _REPLICATES if n % count == 0), min(_REPLICATES[0], n))
         arguments.as_count(n // columns, "n for each replicate", maximum=arguments.MAX_ELEMENTS)
     rows = arguments.as_count(n, "n", minimum=columns) // columns
-    draws = min(chunk_elements() // width, max(n // _LEAST_CHUNKS, _SMALLEST_CHUNK))
+    draws = min(CHUNK // width, max(n // _LEAST_CHUNKS, _SMALLEST_CHUNK))
     chunks = -(-rows // max(draws // columns, 2))
     # Even a few draws get a chunk that is large enough for a pilot; the rest are not counted.
     return Plan(

@@ -10,8 +10,12 @@ from jaxmc.envelope.search.maximum import margin
 from jaxmc.problem import Problem, log_ratio, rounding
 from jaxmc.runtime import loops
 from jaxmc.runtime.compiled import over_batch
+from jaxmc.runtime.platforms import unary_operation
 from jaxmc.streams.stream import Stream
 from jaxmc.variates import standard
+
+# A TPU's logarithm errs by up to 5e-4 of itself, and f and g may each add up a few.
+_on_tpus_wider = unary_operation("allowance", lambda x: x, on_tpus=lambda x: x + 0.01)
 
 
 class Trial(NamedTuple):
@@ -30,7 +34,8 @@ def trial(problem: Problem, log_m: Array, stream: Stream) -> Trial:
     log_f = problem.target(x)
     excess = log_ratio(log_f, log_g) - log_m
     accepted = log_positive(standard.uniform(for_height, log_f.dtype)) < excess
-    sound = (excess <= rounding(log_f, log_g) + 2 * margin(log_f.dtype)) & ~jnp.isnan(log_g)
+    allowed = _on_tpus_wider(rounding(log_f, log_g) + 2 * margin(log_f.dtype))
+    sound = (excess <= allowed) & ~jnp.isnan(log_g)
     return Trial(x, accepted, sound, stream.trials[-1].astype(jnp.int32) + 1)
 
 

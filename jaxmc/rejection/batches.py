@@ -15,16 +15,16 @@ from jaxmc.problem import Problem, log_ratio
 from jaxmc.rejection.accept_reject import Trial, accept_reject, trial
 from jaxmc.rejection.noise import noise_of
 from jaxmc.runtime import loops
+from jaxmc.streams.attempt import Attempt
 from jaxmc.streams.chunks import Chunk
 from jaxmc.streams.mapping import Batch, when_mapped
 from jaxmc.streams.retry import retry_and_finish
-from jaxmc.streams.schedule import Attempt
 from jaxmc.streams.stream import Stream
 
 # A lane's state is one integer, which lets XLA fuse a whole trial: minus the number of trials
 # while it is pending, that number once accepted, and that number plus FAULT if it must stop.
 FAULT = 2**30
-_FEW_LANES = 32  # So few gain nothing from a schedule.
+_FEW_LANES = 32  # On a CPU, so few gain nothing from a schedule.
 
 
 class Tally(NamedTuple):
@@ -58,8 +58,11 @@ def run_trials(inputs: tuple[Problem, Array, int, Array | None], stream: Stream)
     scheduled = functools.partial(_scheduled, max_trials)
 
     def plainly(problem: Problem, log_m: Array, stream: Stream) -> tuple[Any, Tally]:
-        last = accept_reject(problem, log_m, max_trials, stream)
-        return _conclude(problem, _state(last), last.x, _empty_tally(problem), jnp.int32(0))
+        def by_the_book() -> tuple[Any, Tally]:
+            last = accept_reject(problem, log_m, max_trials, stream)
+            return _conclude(problem, _state(last), last.x, _empty_tally(problem), jnp.int32(0))
+
+        return loops.by_platform(by_the_book, lambda: scheduled(problem, log_m, stream))
 
     def mapped(batch: Batch) -> tuple[Any, Tally]:
         return batch.together(scheduled)

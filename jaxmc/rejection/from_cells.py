@@ -13,8 +13,8 @@ from jaxmc.formulas.target import Target
 from jaxmc.proposals.cells.cell import Line
 from jaxmc.proposals.cells.envelope import build_cells
 from jaxmc.runtime import loops
+from jaxmc.streams.attempt import Attempt
 from jaxmc.streams.retry import as_they_are, retry_and_finish
-from jaxmc.streams.schedule import Attempt
 from jaxmc.streams.stream import Stream
 from jaxmc.variates import standard
 

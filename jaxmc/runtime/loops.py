@@ -65,12 +65,21 @@ def scan(
 
 def cond(test: ArrayLike, if_true: Callable[[], State], if_false: Callable[[], State]) -> State:
     """`lax.cond`."""
+    return lax.cond(test, *_alike(if_true, if_false))
+
+
+def by_platform(on_cpus: Callable[[], State], on_accelerators: Callable[[], State]) -> State:
+    """Both are traced, and one is kept when the program is lowered."""
+    cpu, default = _alike(on_cpus, on_accelerators)
+    return lax.platform_dependent(cpu=cpu, default=default)
+
+
+def _alike(first: Callable[[], State], second: Callable[[], State]) -> Any:
+    """Two branches whose results have the same types."""
     if not _in_shard_map():
-        return lax.cond(test, if_true, if_false)
-    types = jax.eval_shape(lambda: _vary_like(if_true(), if_false()))
-    return lax.cond(
-        test, lambda: _vary_like(if_true(), types), lambda: _vary_like(if_false(), types)
-    )
+        return first, second
+    types = jax.eval_shape(lambda: _vary_like(first(), second()))
+    return lambda: _vary_like(first(), types), lambda: _vary_like(second(), types)
 
 
 def anywhere(flags: Array) -> Array:
@@ -113,6 +122,14 @@ def update_if(needed: Array, update: Callable[[State], State], state: State) -> 
     """`update(state)` if it is `needed` anywhere. Unlike `cond`, it works in place."""
     start = (anywhere(needed), state)
     return while_loop(lambda now: now[0], lambda now: (jnp.bool_(False), update(now[1])), start)[1]
+
+
+def saving_work(needed: Array, update: Callable[[State], State], state: State) -> State:
+    """`update(state)`, which is cheap and changes nothing unless it is `needed`.
+
+    A CPU skips it if it can. On an accelerator a branch would cost more than it saves.
+    """
+    return by_platform(lambda: update_if(needed, update, state), lambda: update(state))
 
 
 def _vary_like(tree: State, model: Any) -> State:

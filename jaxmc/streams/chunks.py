@@ -14,19 +14,14 @@ from jaxmc.streams.stream import Stream
 
 Carry = TypeVar("Carry")
 
-_CPU_CHUNK = 2**19  # Array elements.
-_ACCELERATOR_CHUNK = 2**25
+CHUNK = 2**19  # The array elements that a CPU works on at once.
+WIDER = 64  # An accelerator takes so many times more.
 _WORDS_OF_A_LANE = 4  # Under `vmap` it has a key and a number, as well as its value.
 
 
-def chunk_elements() -> int:
-    """How many array elements to work on at once."""
-    return _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
-
-
 def group_size(width: int) -> int:
-    """How many elements of a `vmap` to take at once, if each works on arrays of this size."""
-    return max(chunk_elements() // (_WORDS_OF_A_LANE * max(width, 1)), 1)
+    """How many elements of a `vmap` a CPU takes at once, if each works on arrays of this size."""
+    return max(CHUNK // (_WORDS_OF_A_LANE * max(width, 1)), 1)
 
 
 class Chunk(NamedTuple):
@@ -43,11 +38,18 @@ class Chunk(NamedTuple):
 
 
 def scan_chunks(
-    fn: Callable[[Chunk, Carry], tuple[Any, Carry]], stream: Stream, lanes: int, carry: Carry
+    fn: Callable[[Chunk, Carry], tuple[Any, Carry]],
+    stream: Stream,
+    lanes: int,
+    carry: Carry,
+    even: bool = False,
 ) -> tuple[Any, Carry]:
-    """Like `lax.scan` over chunks of about `lanes` lanes. `fn` returns values for each lane."""
+    """Like `lax.scan` over chunks of about `lanes` lanes. `fn` returns values for each lane.
+
+    `even` cuts an odd length in two, for a CPU.
+    """
     chunks, flat = max(-(-stream.size // lanes), 1), stream.reshape((stream.size,))
-    chunks += chunks == 1 and is_odd_and_large(stream.size)
+    chunks += even and chunks == 1 and is_odd_and_large(stream.size)
     length = stream.size if chunks == 1 else even_length(-(-stream.size // chunks))
     chunks = -(-stream.size // max(length, 1))
 
@@ -73,7 +75,12 @@ def scan_chunks(
 
 def in_chunks(draw: Callable[[Stream], Array], stream: Stream) -> Array:
     """`draw(stream)`, with one value for each lane. Only the result is ever large."""
-    lanes = chunk_elements()
-    if stream.size <= lanes:
+
+    def by(lanes: int) -> Array:
+        if stream.size <= lanes:
+            return draw(stream)
+        return scan_chunks(lambda chunk, _: (draw(chunk.stream), None), stream, lanes, None)[0]
+
+    if stream.size <= CHUNK:
         return draw(stream)
-    return scan_chunks(lambda chunk, _: (draw(chunk.stream), None), stream, lanes, None)[0]
+    return loops.by_platform(lambda: by(CHUNK), lambda: by(WIDER * CHUNK))

@@ -18,6 +18,7 @@ from jaxmc.checks.status import Report
 from jaxmc.checks.tracers import lenient
 from jaxmc.cpu.kernels import keep_threaded
 from jaxmc.runtime import loops
+from jaxmc.streams.chunks import WIDER
 
 _SHARES = 16
 
@@ -63,9 +64,19 @@ class Batch:
         return lax.map(lambda rows: fn(*self.element(rows)), self.rows)
 
     def by_groups(self, fn: Callable[..., Any], most: int) -> Any:
-        """`together`, for at most so many elements at a time, so only the results are large."""
+        """`together`, for so many elements at a time on a CPU, so only the results are large."""
+        if self.size <= most and (self.size <= _SHARES**2 or self.size % 8 == 0):
+            return self._in_even_groups(fn, most, False)
+        return loops.by_platform(
+            lambda: self._in_even_groups(fn, most, True),
+            lambda: self._in_even_groups(fn, WIDER * most, False),
+        )
+
+    def _in_even_groups(self, fn: Callable[..., Any], most: int, never_odd: bool) -> Any:
         # XLA vectorises a kernel only if its threads get equal shares. The groups may overlap.
-        count = max(-(-self.size // most), 1 + (self.size > _SHARES**2 and self.size % 8 > 0))
+        count = max(
+            -(-self.size // most), 1 + (never_odd and self.size > _SHARES**2 and self.size % 8 > 0)
+        )
         length = -(-self.size // count)
         length += -length % _SHARES if count > 1 and length > _SHARES else 0
 

@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from jaxmc.runtime.platforms import unary_operation
+
 Pair = tuple[Array, Array]
 Block = tuple[Array, Array, Array, Array]
 
@@ -33,8 +35,29 @@ def philox(key: Pair, counter: Block) -> Block:
 
 
 def multiply_high(word: Array, factor: np.uint32) -> Array:
-    """The upper word of a product. `lax.mulhi` does not compile for several devices in JAX 0.10."""
+    """The upper word of a product with a constant."""
+    return _upper_word(word, factor=int(factor))
+
+
+def multiply_high_by_halves(a: Array, b: Array) -> Array:
+    """The upper word of the product of two unsigned integers, with no wider type."""
+    half = a.dtype.type(4 * a.dtype.itemsize)
+    mask = a.dtype.type(2 ** int(half) - 1)
+    (a_1, a_0), (b_1, b_0) = ((x >> half, x & mask) for x in (a, b))
+    lower = a_1 * b_0 + (a_0 * b_0 >> half)
+    return a_1 * b_1 + (lower >> half) + (a_0 * b_1 + (lower & mask) >> half)
+
+
+def _by_widening(word: Array, factor: int) -> Array:
+    """`lax.mulhi` does not compile for several devices in JAX 0.10."""
     with jax.enable_x64():
         # Constants enter as 32 bits, since they are lowered outside this context.
-        wide, shift = (lax.full_like(word, c).astype(np.uint64) for c in (factor, 32))
+        wide, shift = (lax.full_like(word, np.uint32(c)).astype(np.uint64) for c in (factor, 32))
         return lax.shift_right_logical(word.astype(np.uint64) * wide, shift).astype(np.uint32)
+
+
+_upper_word = unary_operation(
+    "multiply_high",
+    _by_widening,
+    on_tpus=lambda word, factor: multiply_high_by_halves(word, lax.full((), np.uint32(factor))),
+)

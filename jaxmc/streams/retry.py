@@ -12,12 +12,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
+from jaxmc.runtime import loops
 from jaxmc.streams import rows
-from jaxmc.streams.chunks import Chunk, group_size
+from jaxmc.streams.attempt import Attempt
+from jaxmc.streams.chunks import CHUNK, WIDER, Chunk, group_size, scan_chunks
 from jaxmc.streams.mapping import Batch, when_mapped
-from jaxmc.streams.schedule import Attempt, run_schedule
+from jaxmc.streams.schedule import LARGE_BATCH, run_on_a_cpu
 from jaxmc.streams.stream import Stream
+from jaxmc.streams.wide_schedule import run_on_an_accelerator
 
 Finish = Callable[[Any, Chunk, Any, Any], tuple[Any, Any]]
 
@@ -46,13 +50,35 @@ def retry_and_finish(
 
     `finish(params, chunk, outcomes, tally)` gives each chunk's values and a new tally.
     """
-    alone = functools.partial(run_schedule, attempt, finish)
+    alone = functools.partial(_alone, attempt, finish)
     return when_mapped(alone, functools.partial(_mapped, attempt, finish), stream, params, tally)
 
 
 def as_they_are(params: Any, chunk: Chunk, outcomes: Any, tally: Any) -> tuple[Any, Any]:
     """A `finish` that does nothing."""
     return outcomes, tally
+
+
+def _alone(attempt: Attempt, finish: Finish, stream: Stream, params: Any, tally: Any) -> Any:
+    def by(schedule: Callable[..., Any], elements: int) -> Any:
+        def one_chunk(chunk: Chunk, carry: tuple[Array, Any]) -> tuple[Any, tuple[Array, Any]]:
+            (limit, tally), outcomes = carry, attempt.blanks(0)
+            if stream.size:
+                own = rows.window(params, chunk.first, chunk.stream.size)
+                outcomes, limit = schedule(attempt, chunk.stream, own, limit, stream.size)
+            values, tally = finish(params, chunk, outcomes, tally)
+            return values, (limit, tally)
+
+        lanes, start = (
+            max(elements // attempt.width, LARGE_BATCH),
+            (jnp.int32(attempt.limit), tally),
+        )
+        values, carry = scan_chunks(one_chunk, stream, lanes, start, even=schedule is run_on_a_cpu)
+        return values, carry[1]
+
+    return loops.by_platform(
+        lambda: by(run_on_a_cpu, CHUNK), lambda: by(run_on_an_accelerator, WIDER * CHUNK)
+    )
 
 
 def _mapped(attempt: Attempt, finish: Finish, batch: Batch) -> tuple[Any, Any]:

@@ -1,4 +1,4 @@
-"""The order in which the lanes make their trials.
+"""The order in which the lanes make their trials on a CPU.
 
 `_trials` is the definition: a `lax.while_loop` in which every lane makes its next trial and
 keeps its first success. Left to itself it makes a large batch wait for its unluckiest lane. So
@@ -9,7 +9,7 @@ that is far slower than the others ends alone, with many trials at a time. Bits 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -20,10 +20,10 @@ from jaxmc.cpu.compaction import SPARE, list_true
 from jaxmc.cpu.kernels import even_length, keep_threaded
 from jaxmc.runtime import loops
 from jaxmc.streams import rows
-from jaxmc.streams.chunks import Chunk, chunk_elements, scan_chunks
+from jaxmc.streams.attempt import CERTAIN, Attempt, first_of
 from jaxmc.streams.stream import Stream, window_of
 
-_LARGE_BATCH = 4096  # Below this, a second loop costs more to compile and run than it saves.
+LARGE_BATCH = 4096  # Below this, a second loop costs more to compile and run than it saves.
 _LARGE_IF_UNEVEN = 512  # The same, where one lane may take far longer than the rest.
 _SLOW = 128  # Trials, after which such a lane goes on alone.
 _AT_A_TIME = 512  # The trials that it then makes in one step.
@@ -32,78 +32,6 @@ _SMALLEST_BLOCK = 64
 _LISTING_SHARE = 0.36  # The share of pending lanes below which listing them pays.
 _LISTING_COST = 16.0  # In trials, for each lane listed, with a margin.
 _WATCHED_LANES = 4096  # The pending share is estimated from this many lanes.
-_AFFORDABLE_WORK = 2.0**30  # Array elements: a few seconds on a CPU.
-_CERTAIN = 40.0  # An event of probability exp(-40) is taken not to happen.
-
-
-@dataclass(frozen=True)
-class Attempt:
-    """What to repeat.
-
-    Attributes:
-        run: Maps a one-dimensional stream and its lanes' parameters to an outcome per lane: an
-            array, or a tuple of them. XLA compiles a trial to one kernel only if it has one
-            output, so one array is fastest, and there is no separate flag for failure.
-        failed: Tells from the first array of the outcomes which lanes must try again.
-        blank: The outcome of one lane before its first trial. It counts as failed.
-        limit: The most trials that a lane may make.
-        width: The number of array elements that one lane's trial works on.
-        alike: Whether all lanes have the same chance. If so, the loop stops early when they
-            are certain not to finish and finding that out the long way would be slow.
-        elementwise: Whether `run` takes a parameter for each lane. If not, `vmap` gives it one.
-    """
-
-    run: Callable[[Stream, Any], Any]
-    failed: Callable[[Array], Array]
-    blank: Any
-    limit: int
-    width: int = 1
-    alike: bool = False
-    elementwise: bool = True
-
-    def is_uneven(self, params: Any) -> bool:
-        """Whether each lane has a problem of its own."""
-        return not self.elementwise and rows.has_rows(params)
-
-    def once(self, stream: Stream, params: Any) -> Any:
-        """The outcomes of one trial in each lane."""
-        if self.is_uneven(params):
-            return rows.for_each_lane(self.run, stream, params)
-        return self.run(stream, rows.unwrapped(params))
-
-    def may_give_up(self, lanes: int) -> bool:
-        """Whether so many lanes could be stopped early."""
-        return self.alike and lanes * self.limit * self.width > _AFFORDABLE_WORK
-
-    def blanks(self, size: int) -> Any:
-        """Blank outcomes for this many lanes."""
-        return jax.tree.map(lambda x: jnp.broadcast_to(x, (size, *x.shape)), self.blank)
-
-    def pending(self, outcomes: Any, among: int | None = None) -> Array:
-        """How many lanes must try again, among the first so many. XLA sums floats fastest."""
-        return jnp.sum(self.failed(_first(outcomes)[:among]), dtype=jnp.float32)
-
-
-def run_schedule(
-    attempt: Attempt, finish: Callable[..., Any], stream: Stream, params: Any, tally: Any
-) -> tuple[Any, Any]:
-    """What `retry_and_finish` returns."""
-
-    def one_chunk(chunk: Chunk, carry: tuple[Array, Any]) -> tuple[Any, tuple[Array, Any]]:
-        (limit, tally), outcomes = carry, attempt.blanks(0)
-        if stream.size:
-            own = rows.window(params, chunk.first, chunk.stream.size)
-            outcomes, limit = _chunk(attempt, chunk.stream, own, limit, stream.size)
-        values, tally = finish(params, chunk, outcomes, tally)
-        return values, (limit, tally)
-
-    lanes = max(chunk_elements() // attempt.width, _LARGE_BATCH)
-    values, (_, tally) = scan_chunks(one_chunk, stream, lanes, (jnp.int32(attempt.limit), tally))
-    return values, tally
-
-
-def _first(outcomes: Any) -> Array:
-    return jax.tree.leaves(outcomes)[0]
 
 
 def _trials(
@@ -124,13 +52,13 @@ def _trials(
     def step(state: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
         trial, end, outcomes = state
         fresh = attempt.once(stream.at_trial(trial), params)
-        again = attempt.failed(_first(outcomes))
+        again = attempt.failed(first_of(outcomes))
         outcomes = jax.tree.map(
             lambda new, old: jnp.where(again.reshape(-1, *[1] * (new.ndim - 1)), new, old),
             fresh,
             outcomes,
         )
-        if stream.size * attempt.width >= _LARGE_BATCH:
+        if stream.size * attempt.width >= LARGE_BATCH:
             trial = keep_threaded(trial)
         return trial + 1, review(trial + 1, end, outcomes), outcomes
 
@@ -138,12 +66,12 @@ def _trials(
     return loops.while_loop(lambda state: state[0] < state[1], step, start)
 
 
-def _chunk(
+def run_on_a_cpu(
     attempt: Attempt, stream: Stream, params: Any, limit: Array, total: int
 ) -> tuple[Any, Array]:
     """The outcomes of one chunk, and the trial limit for the next: zero after giving up."""
     uneven = attempt.is_uneven(params)
-    large = stream.size >= (_LARGE_IF_UNEVEN if uneven else _LARGE_BATCH)
+    large = stream.size >= (_LARGE_IF_UNEVEN if uneven else LARGE_BATCH)
     watched = stream.size if uneven else min(stream.size, _WATCHED_LANES)
     limit = jnp.minimum(limit, _SLOW) if uneven else limit
 
@@ -151,7 +79,7 @@ def _chunk(
         pending = attempt.pending(outcomes, watched)
         stop = _worth_listing(trial, limit, pending / watched) if large else pending == 0
         end = jnp.where(stop, trial, end)
-        return jnp.where(_hopeless(attempt, trial, limit, pending, watched, total), 0, end)
+        return jnp.where(attempt.is_hopeless(trial, limit, pending, watched, total), 0, end)
 
     trial, end, outcomes = _trials(attempt, stream, params, (jnp.int32(0), limit), review)
     limit = jnp.where(end == 0, 0, limit)
@@ -167,7 +95,7 @@ def _worth_listing(trials: Array, limit: Array, share: Array) -> Array:
     # When a lane takes many trials, a listing is cheap beside those wasted on finished lanes.
     wasteful = trials * (1 - share) > _LISTING_COST * share
     # But only the loop over all lanes can tell that a run is hopeless, so it goes on if in doubt.
-    assured = limit * (1 - share) > _CERTAIN * trials
+    assured = limit * (1 - share) > CERTAIN * trials
     return (share <= _LISTING_SHARE) | (wasteful & assured)
 
 
@@ -179,7 +107,7 @@ def _stragglers(
 
     def sweep(state: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
         first, outcomes, listed = state
-        listed, count = list_true(attempt.failed, _first(outcomes), listed)
+        listed, count = list_true(attempt.failed, first_of(outcomes), listed)
         # The last block is filled up with a lane past the end, whose outcome is dropped.
         filling = jnp.full(block, stream.size, jnp.int32)
         listed = lax.dynamic_update_slice(listed, filling, [count], allow_negative_indices=False)
@@ -213,7 +141,7 @@ def _slow_lanes(attempt: Attempt, stream: Stream, params: Any, outcomes: Any) ->
     at_a_time = max(_AT_A_TIME // attempt.width, 1)
     steps = lax.iota(jnp.int32, at_a_time)
     buffer = jnp.zeros(stream.size + SPARE, jnp.int32)
-    listed, count = list_true(attempt.failed, _first(outcomes), buffer)
+    listed, count = list_true(attempt.failed, first_of(outcomes), buffer)
 
     def finish_lane(number: Array, outcomes: Any) -> Any:
         lane = listed[number]
@@ -222,29 +150,15 @@ def _slow_lanes(attempt: Attempt, stream: Stream, params: Any, outcomes: Any) ->
         copies = replace(copies, start=jnp.full(at_a_time, copies.start), shape=(at_a_time,))
 
         def going(state: tuple[Array, Any]) -> Array:
-            return (state[0] < attempt.limit) & attempt.failed(_first(state[1]))
+            return (state[0] < attempt.limit) & attempt.failed(first_of(state[1]))
 
         def step(state: tuple[Array, Any]) -> tuple[Array, Any]:
             trials = jnp.minimum(state[0] + steps, attempt.limit - 1)
             fresh = attempt.run(copies.at_trial(trials), own)
-            first = jnp.min(jnp.where(attempt.failed(_first(fresh)), at_a_time - 1, steps))
+            first = jnp.min(jnp.where(attempt.failed(first_of(fresh)), at_a_time - 1, steps))
             return state[0] + at_a_time, jax.tree.map(lambda x: x[first], fresh)
 
         outcome = loops.while_loop(going, step, (jnp.int32(_SLOW), attempt.blank))[1]
         return jax.tree.map(lambda whole, one: whole.at[lane].set(one), outcomes, outcome)
 
     return loops.fori_loop(count, finish_lane, outcomes)
-
-
-def _hopeless(
-    attempt: Attempt, trial: Array, limit: Array, pending: Array, watched: int, total: int
-) -> Array:
-    """Whether some lane is certain to run out of trials, even at the most hopeful rate."""
-    if not attempt.may_give_up(total):
-        return jnp.bool_(False)
-    left = (limit - trial).astype(jnp.float32)
-    successes = watched - pending
-    best_rate = (successes + 8 * jnp.sqrt(successes) + _CERTAIN) / (pending * trial + 1)
-    all_pending = pending * (total / watched)
-    doomed = all_pending * jnp.exp(left * jnp.log1p(-jnp.minimum(best_rate, 0.99)))
-    return (doomed > _CERTAIN) & (all_pending * left * attempt.width > _AFFORDABLE_WORK)

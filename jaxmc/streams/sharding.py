@@ -1,5 +1,6 @@
 """Spread the lanes of a stream over devices. Each device works alone on its own lanes."""
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,6 +13,7 @@ from jax import Array, lax
 from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as Spec
 
+from jaxmc.checks.arguments import MAX_ELEMENTS, is_symbolic
 from jaxmc.runtime.compiled import separate
 from jaxmc.streams.stream import Stream
 
@@ -65,8 +67,14 @@ def draw_sharded(fn: Callable[[Any, Stream], Any], law: Any, stream: Stream, sha
     shape, spec = stream.shape, sharding.spec
 
     def spread(leaf: Array) -> Array:
-        return leaf.reshape(()) if leaf.size == 1 else _full(leaf, shape, sharding)
+        return (
+            leaf.reshape(())
+            if all(size == 1 for size in leaf.shape)
+            else _full(leaf, shape, sharding)
+        )
 
+    if is_symbolic(shape) or stream.size > MAX_ELEMENTS:
+        return _by_device(fn, jax.tree.map(spread, law), stream, sharding)
     index = sum(
         lax.broadcasted_iota(jnp.uint32, shape, axis, out_sharding=sharding)
         * np.uint32(math.prod(shape[axis + 1 :]))
@@ -80,6 +88,22 @@ def draw_sharded(fn: Callable[[Any, Stream], Any], law: Any, stream: Stream, sha
         out_specs=spec,
         check_vma=False,
     )(*inputs)
+
+
+def _by_device(fn: Callable[[Any, Stream], Any], law: Any, stream: Stream, sharding: Any) -> Any:
+    """For lanes that cannot be numbered: each device has a key of its own."""
+    spec, sizes = sharding.spec, sharding.mesh.shape
+    axes = [() if part is None else (part,) if isinstance(part, str) else part for part in spec]
+    parts = [math.prod(sizes[name] for name in names) for names in axes]
+    shape = tuple(a // b for a, b in itertools.zip_longest(stream.shape, parts, fillvalue=1))
+
+    def own_lanes(law: Any, stream: Stream) -> Any:
+        names = tuple(name for names in axes for name in names)
+        return fn(law, replace(stream.fold(lax.axis_index(names) if names else 0), shape=shape))
+
+    specs = jax.tree.map(lambda leaf: spec if leaf.ndim else Spec(), (law, stream))
+    options: Any = {"in_specs": specs, "out_specs": spec, "check_vma": False}
+    return jax.shard_map(own_lanes, mesh=sharding.mesh, **options)(law, stream)
 
 
 def with_result_sharding(fn: Callable[[Any], Any], inputs: Any, sharding: Any) -> Any:

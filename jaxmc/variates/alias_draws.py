@@ -35,9 +35,15 @@ def alias_index(stream: Stream, keep: Array, alias: Array, pick: Pick) -> Array:
     coin_bits = min(32 - (size - 1).bit_length(), _COIN_BITS[-1])
     if stream.size < _LONG_RUN or coin_bits not in _COIN_BITS:
         return in_chunks(exactly, stream)
-    flat = stream.reshape((stream.size,))
-    index = _from_one_word(flat, keep, alias, coin_bits)
-    return _mend(index, lambda first: exactly(flat.window(first, _SEGMENT))).reshape(stream.shape)
+
+    def in_place() -> Array:
+        flat = stream.reshape((stream.size,))
+        index = _from_one_word(flat, keep, alias, coin_bits)
+        return _mend(index, lambda first: exactly(flat.window(first, _SEGMENT))).reshape(
+            stream.shape
+        )
+
+    return loops.by_platform(in_place, lambda: exactly(stream))
 
 
 def _toss(stream: Stream, size: int, dtype: Any) -> tuple[Array, Array]:

@@ -15,8 +15,8 @@ from jaxmc.numerics.incomplete_beta import logit_beta_slope
 from jaxmc.numerics.incomplete_gamma import log_gamma_slope
 from jaxmc.numerics.series import by_precision
 from jaxmc.runtime import loops
+from jaxmc.streams.attempt import Attempt
 from jaxmc.streams.retry import retry
-from jaxmc.streams.schedule import Attempt
 from jaxmc.streams.stream import Stream
 from jaxmc.variates import standard
 
@@ -61,7 +61,7 @@ def gamma_factors(stream: Stream, a: Array) -> tuple[Array, Callable[[], Array]]
 def standard_gamma(stream: Stream, a: Array) -> tuple[Array, Array]:
     """A standard gamma variate, and its logarithm, which is right even where it underflows."""
     g, log_boost = gamma_factors(stream, a)
-    x = loops.update_if(jnp.min(a, initial=1) < 1, lambda g: g * jnp.exp(log_boost()), g)
+    x = loops.saving_work(jnp.min(a, initial=1) < 1, lambda g: g * jnp.exp(log_boost()), g)
     return _gamma_point(a, x, log_positive(g) + log_boost())
 
 
@@ -82,7 +82,7 @@ def beta_variate(stream: Stream, a: Array, b: Array) -> Array:
     """G / (G + H), where G and H are gamma variates."""
     first, second = stream.split()
     (g, s), (h, t) = gamma_factors(first, a), gamma_factors(second, b)
-    odds = loops.update_if((a < 1) | (b < 1), lambda odds: odds * jnp.exp(s() - t()), g / h)
+    odds = loops.saving_work((a < 1) | (b < 1), lambda odds: odds * jnp.exp(s() - t()), g / h)
     x = jnp.where(odds < 1, odds / (1 + odds), 1 - 1 / (1 + odds))
     return _beta_point(a, b, x, log_positive(g / h) + (s() - t()))[0]
 

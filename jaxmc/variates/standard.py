@@ -52,7 +52,7 @@ def _both_tails(signed: Array) -> tuple[Array, Array]:
     return jnp.where(signed < 0, 1 + signed, signed), jnp.where(signed < 0, -signed, 1 - signed)
 
 
-def _log_of_tail(p: Array, complement: Array) -> Array:
+def log_of_tail(p: Array, complement: Array) -> Array:
     """log(p) for a pair from `tails`, accurate also where p has rounded towards 1."""
     # Above 1/2 the rounding error of p is known exactly. Dividing it by p would change the
     # result by under an ulp.
@@ -89,7 +89,7 @@ def index_and_uniform(word: Array, count: int, dtype: DTypeLike) -> tuple[Array,
 def exponential(stream: Stream, dtype: DTypeLike) -> Array:
     """Exponential of rate 1, by inversion. Always positive."""
     u, complement = tails(stream, dtype)
-    return -_log_of_tail(complement, u)
+    return -log_of_tail(complement, u)
 
 
 def normal(stream: Stream, dtype: DTypeLike) -> Array:

@@ -8,10 +8,10 @@ from jax.sharding import PartitionSpec as Spec
 from scipy import stats
 
 import jaxmc as mc
+from jaxmc.streams.attempt import Attempt
 from jaxmc.streams.fallback import where_needed
 from jaxmc.streams.mapping import in_groups
 from jaxmc.streams.retry import as_they_are, retry_and_finish
-from jaxmc.streams.schedule import Attempt
 from jaxmc.streams.stream import Stream
 from jaxmc.variates import standard
 from tests.laws import assert_law, assert_mean

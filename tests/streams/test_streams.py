@@ -9,9 +9,9 @@ import pytest
 from scipy import stats
 
 import jaxmc as mc
+from jaxmc.streams.attempt import Attempt
 from jaxmc.streams.philox import philox
 from jaxmc.streams.retry import retry
-from jaxmc.streams.schedule import Attempt
 from jaxmc.streams.stream import Stream
 from jaxmc.variates import standard
 from tests.families import CONTINUOUS, FORMULAS

@@ -136,7 +136,7 @@ class Counted(Built):
             level, slope = apart((pick(table.level, index), pick(table.slope, index)))
             return k + within.offset_in(level, slope, standard.uniform(for_cell, self._real), bits)
 
-        return loops.update_if(self._has_wide, spread, pick(table.start, index))
+        return loops.saving_work(self._has_wide, spread, pick(table.start, index))
 
     def _around(self, k: Array) -> tuple[Table, Array, Array]:
         """The entry that holds k, the number of its integers below k, and that above."""

@@ -54,7 +54,7 @@ def judge(
     drift = jnp.maximum(jnp.abs(tails.drift) - 4 * blur, 0)
     outer = jnp.sum(jnp.where(swamped, 0, continued * drift))
     from_noise = _CDF_PER_NOISE * level.own + jnp.sum(continued * (blur + swamped * drift))
-    u_error = inner + outer + from_noise + 2 * jnp.finfo(real).eps
+    u_error = inner + outer + from_noise + 4 * jnp.finfo(real).eps
 
     beside = jnp.maximum(top, jnp.maximum(jnp.roll(top, 1), jnp.roll(top, -1)))
     flawed = (found.heights == np.inf) | jnp.isnan(found.heights) & (beside >= peak + _FAINT)

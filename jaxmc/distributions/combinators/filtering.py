@@ -5,8 +5,8 @@ import numpy as np
 from jax import Array
 
 from jaxmc.distributions.base import Distribution
+from jaxmc.streams.attempt import Attempt
 from jaxmc.streams.retry import retry
-from jaxmc.streams.schedule import Attempt
 from jaxmc.streams.stream import Stream
 
 _MAX_TRIALS = 2048  # With a twentieth of the mass in the interval, all fail once in 10^45.

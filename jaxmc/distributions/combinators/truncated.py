@@ -45,9 +45,9 @@ _LEVEL_WITHIN = 0.4  # Over eps^0.4 of a tail's mass, a smooth density's slope c
 class Truncated(Family):
     """The law of `base` given that it lies in [low, high], however far out that is.
 
-    Drawn by inversion, or by rejection if the base has no formula for its quantile and much mass
-    in the interval. Where that quantile would underflow or cancel, it solves for the draw in log
-    space, which is slower. Derivatives are implicit, also in the two ends.
+    Drawn by inversion; or by rejection for a normal base, and for one that has no formula for its
+    quantile and much mass in the interval. Where a quantile would underflow or cancel, it solves
+    for the draw in log space, which is slower. Derivatives are implicit, also in the two ends.
 
     If the base cannot tell how its mass is spread over the interval, because rounding swamps its
     tails there, that is an error (NaN if anything is traced).
@@ -223,11 +223,13 @@ class Truncated(Family):
                 accurate, x, law._slowly(~accurate, lambda: solve_quantile(law, p, q, x))
             )
 
-        if law.base._solves_quantiles:
+        if (x := law.base._draw_between(stream, *law.support)) is not None:
+            pair = -jnp.ones_like(p), jnp.ones_like(q)  # No uniform stands behind such a draw.
+        elif law.base._solves_quantiles:
             ample = law._plain_mass()[0] > _AMPLE
             x = draw_within(law.base, stream.split(3)[2], *law.support, ample)
             x = jnp.where(ample, x, law._slowly(~ample, inverted))
-            pair = jnp.where(ample, -1, p), q  # No uniform stands behind such a draw.
+            pair = jnp.where(ample, -1, p), q
         else:
             x, pair = inverted(), (p, q)
         ends = floats.interior(*(jnp.asarray(end) for end in law.support))

@@ -20,6 +20,7 @@ from jaxmc.numerics.gaussian import log_scaled_sf, normal_quantile, normal_sf
 from jaxmc.numerics.stirling import HALF_LOG_2PI
 from jaxmc.streams.stream import Stream
 from jaxmc.variates import standard
+from jaxmc.variates.truncated_normal import offset_from_anchor
 
 
 def _log_outer(z: Array) -> Array:
@@ -50,6 +51,13 @@ class Normal(LocationScale):
 
     def _standard_quantile(self, p: Array, q: Array) -> Array:
         return normal_quantile(p, q)
+
+    def _draw_between(self, stream: Stream, low: Array, high: Array) -> Array:
+        ready, valid = self._ready(low)
+        anchor = jnp.clip(ready.loc, low, high)
+        reaches = (quotient(x, ready.scale) for x in (anchor - low, high - anchor))
+        offset = offset_from_anchor(stream, ready._standardize(anchor), *reaches)
+        return jnp.where(valid, anchor + ready.scale * offset, np.nan)
 
     def _near(self, low: Array, high: Array) -> Any:
         ready, valid = self._ready()

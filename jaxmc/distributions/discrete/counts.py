@@ -227,7 +227,9 @@ class Binomial(Counts):
             count = np.asarray(count)
         whole = count >= 0
         if jnp.issubdtype(count.dtype, jnp.floating):
-            whole &= (count == arguments.numpy_for(count).floor(count)) & (count < largest + 1.0)
+            whole &= (count == arguments.numpy_for(count).floor(count)) & (
+                count < np.float32(largest)
+            )
         if is_traced(count):
             count = jnp.where(whole, count, -1)
         else:
@@ -244,7 +246,7 @@ class Binomial(Counts):
     @property
     def batch_shape(self) -> Shape:
         """The common shape of `n` and `p`."""
-        return np.broadcast_shapes(np.shape(self.n), np.shape(self.p))
+        return arguments.common_shape(np.shape(self.n), np.shape(self.p))
 
     def _consistent(self) -> Array:
         return jnp.asarray(self.n >= 0)

@@ -37,6 +37,8 @@ _NO_GRADIENT = (
 def as_distribution(other: Any, support: Support | None = None) -> Distribution:
     """Wrap a Distrax, NumPyro or TFP distribution. A jaxmc distribution is returned as it is.
 
+    A frozen SciPy distribution becomes the built-in law that it is, if there is one.
+
     Every jaxmc function that takes a distribution applies this itself. Call it to give the
     support where it cannot be read from the object: outside the support, those libraries'
     `log_prob` may be NaN or even finite. A support that may be too wide is checked against the
@@ -50,6 +52,11 @@ def as_distribution(other: Any, support: Support | None = None) -> Distribution:
     >>> jaxmc.as_distribution(law) is law
     True
     """
+    if _is_scipys(other):
+        from jaxmc.distributions.foreign.from_scipy import from_scipy  # Its laws need this module.
+
+        other = from_scipy(other)
+    other = getattr(other, "_jaxmc_law", other)
     if isinstance(other, Distribution):
         if support is not None:
             raise ValueError(
@@ -59,7 +66,7 @@ def as_distribution(other: Any, support: Support | None = None) -> Distribution:
         return other
     if not is_distribution(other):
         raise TypeError(
-            f"Expected a distribution of jaxmc, Distrax, NumPyro or TFP, but got {other!r}."
+            f"Expected a distribution of jaxmc, Distrax, NumPyro, TFP or SciPy, but got {other!r}."
         )
     ends = supports.declared_support(other) if support is None else support
     if ends is None:
@@ -73,7 +80,12 @@ def as_distribution(other: Any, support: Support | None = None) -> Distribution:
 def is_distribution(value: Any) -> bool:
     """Whether `as_distribution` can take this."""
     known = isinstance(value, Distribution) or library_of(value) is not None
-    return known and hasattr(value, "log_prob") and hasattr(value, "sample")
+    return (known and hasattr(value, "log_prob") and hasattr(value, "sample")) or _is_scipys(value)
+
+
+def _is_scipys(value: Any) -> bool:
+    is_law = hasattr(value, "rvs") or hasattr(value, "icdf")
+    return is_law and type(value).__module__.startswith("scipy.stats")
 
 
 class Foreign(Family):

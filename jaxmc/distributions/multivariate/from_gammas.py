@@ -53,7 +53,10 @@ class Dirichlet(Family):
         return True
 
     def _sample(self, stream: Stream) -> Array:
-        g, log_g = standard_gamma(stream.expand(self.event_shape), self.concentration)
+        return self._shares(*standard_gamma(stream.expand(self.event_shape), self.concentration))
+
+    @staticmethod
+    def _shares(g: Array, log_g: Array) -> Array:
         # The plain ratio is the more precise, wherever it does not underflow.
         total = frozen(jnp.sum(g, axis=-1, keepdims=True))
         in_logs = jax.nn.softmax(log_g, axis=-1)

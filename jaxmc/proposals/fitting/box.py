@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc.derivatives.rules import frozen, rounded_to
 from jaxmc.numerics import floats
 
 
@@ -51,7 +52,7 @@ class Box(NamedTuple):
         is_bent = self.softness > 0
         x = jnp.where(self.is_bounded, jnp.where(is_bent, bent, x), z)
         log_slope = jnp.where(is_bent, jnp.minimum(depth, 0) - bend, log_slope)
-        kept = jnp.clip(x, *floats.interior(self.low, self.high))
+        kept = rounded_to(frozen(jnp.clip(x, *floats.interior(self.low, self.high))), x)
         return kept, jnp.sum(jnp.where(self.is_bounded, log_slope, 0), axis=0)
 
     def outside(self, x: Array) -> Array:

@@ -82,12 +82,8 @@ def first_fits(land: Landscape, starts: Array, components: int, stream: Stream) 
     modes, mass, softness = jax.tree.map(lambda x: x[1:], results)
     mass = jnp.where(mass > mass[:, :1] - _NEGLIGIBLE, mass, -np.inf)
     jitter = standard.normal(stream.split(3)[2].expand((components, size)), real)
-    return Start(
-        softness,
-        jax.lax.map(lambda x: _at_modes(x[0], x[1], jitter), (modes, mass)),
-        modes.z.mT,
-        mass,
-    )
+    mixtures = jax.lax.map(lambda x: _at_modes(x[0], x[1], jitter), (modes, mass))
+    return Start(softness, mixtures, modes.z.mT, mass)
 
 
 def _at_modes(modes: Modes, mass: Array, jitter: Array) -> Mixture:

@@ -20,7 +20,6 @@ from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.structured import Structured
 from jaxmc.formulas.noise import level_at
 from jaxmc.formulas.target import Target
-from jaxmc.proposals.fitting.ascent import ascend
 from jaxmc.proposals.fitting.box import Box, inside
 from jaxmc.proposals.fitting.landscape import Landscape
 from jaxmc.proposals.fitting.law import StudentMixture
@@ -33,9 +32,7 @@ from jaxmc.runtime.portable import Portable
 from jaxmc.streams.mapping import in_turn
 from jaxmc.streams.stream import Stream
 
-_DRAWS = 10**6  # How many draws a fit is taken to be for.
-_CLIMBERS, _ASCENT_STEPS = 256, 60  # In the last search for M.
-_MARGIN = 0.03  # Added to log M, for what the ascent leaves.
+_MARGIN = 0.08  # Added to log M, for what the ascent leaves.
 _NO_GRADIENT = (
     "The result of fit_proposal has no derivative. Fit to a density whose parameters are under "
     "jax.lax.stop_gradient, and differentiate the estimates made with the proposal."
@@ -136,21 +133,12 @@ def landscape_of(target: Target, starts: Array) -> tuple[Landscape, Array]:
 def fit_from(
     land: Landscape, starts: Array, stream: Stream, components: int, draws: Any, optimizer: Any
 ) -> tuple[Fit, Report]:
-    """`fit_mixture`, where a start that is missing or not inside the box is put in its middle.
-
-    Without a number of `draws`, it ends with a longer search for M.
-    """
+    """`fit_mixture`, where a start that is missing or not inside the box is put in its middle."""
     middle = inside(land.box, jnp.zeros((*land.target.shape, 1), land.target.real))[0].T
     within = (starts > land.target.low) & (starts < land.target.high)
     starts = jnp.where(within, starts, middle) if len(starts) else middle
-    fit, peaks, report = fit_mixture(
-        land, starts, stream, components, _DRAWS if draws is None else draws, optimizer
-    )
+    fit, report = fit_mixture(land, starts, stream, components, draws, optimizer)
     land = land.bent(fit.softness)
-    if draws is None:
-        worst = jax.lax.top_k(peaks.log_f - fit.mixture.log_prob(peaks.z), _CLIMBERS)[1]
-        _, log_f, log_g = ascend(land, fit.mixture, peaks.z[:, worst], jnp.int32(_ASCENT_STEPS))
-        fit = fit._replace(log_m=jnp.maximum(fit.log_m, jnp.max(log_f - log_g)))
     # A typical point of each component stands for its draws.
     mixture = fit.mixture
     x = inside(land.box, (mixture.loc + jnp.sum(mixture.root, 2)).T)[0].T

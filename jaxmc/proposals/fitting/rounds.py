@@ -23,7 +23,8 @@ _CLIMBERS, _ASCENT_STEPS = 256, 8
 _HANDICAP, _SHUFFLE = 0.6, 0.3  # In log f / g: how old peaks and luck count in choosing starts.
 _DRAWS_FOR_A_ROUND, _PLANNED = 4000, (10, 30)
 _MOST_ROUNDS, _PATIENCE = 60, 6  # Past the plan, a poor fit goes on while it gains.
-_GOOD, _POOR = float(np.log(1 / 0.8)), float(np.log(5))  # Logs of the trials that a draw takes.
+_GOOD, _POOR = float(np.log(1 / 0.8)), float(np.log(2))  # Logs of the trials that a draw takes.
+_SEARCHES = 20  # Rounds that leave the mixture as it is.
 _SHARPNESS, _RATES = (2.0, 12.0), (0.1, 0.01)  # At the start and at the end of the plan.
 _BENT_IF = 0.6  # The share of effective draws from which the bent map is preferred.
 
@@ -63,13 +64,14 @@ class _Round(NamedTuple):
     best: Fit
     idle: Array
     report: Report
-    going: Array
+    searched: Array  # The rounds since the last change.
 
 
 def fit_mixture(
     land: Landscape, starts: Array, stream: Stream, components: int, draws: Any, optimizer: Any
-) -> tuple[Fit, Peaks, Report]:
-    """Fit for about as long as that pays for so many `draws`."""
+) -> tuple[Fit, Report]:
+    """Fit for as long as that pays for so many `draws`. With None, search on for M afterwards."""
+    draws, searches = (np.inf, _SEARCHES) if draws is None else (draws, 0)
     for_start, for_choice, for_rounds, for_luck = stream.split(7)[::2]
     options, real = first_fits(land, starts, components, for_start), starts.dtype
     planned = jnp.clip(jnp.asarray(draws, real) / _DRAWS_FOR_A_ROUND, *_PLANNED)
@@ -81,12 +83,12 @@ def fit_mixture(
         )
 
     def effective_share(option: Any) -> Array:
-        """Of draws from the normal law at the heaviest mode."""
+        """How level f / g is around the heaviest mode."""
         white = standard.normal(for_choice.expand((starts.shape[1], DRAWS // 4)), real)
         z = option.mixture.loc[0, :, None] + jnp.matmul(
             option.mixture.root[0], white, precision=EXACT
         )
-        ratio = land.bent(option.softness).log_f(z) + 0.5 * jnp.sum(white**2, axis=0)
+        ratio = land.bent(option.softness).log_f(z) - option.mixture.log_prob(z)
         return 1 / (ratio.size * jnp.sum(jax.nn.softmax(ratio) ** 2))
 
     if land.box is None:
@@ -129,16 +131,11 @@ def fit_mixture(
         again = jnp.max(found[1] - now.best.mixture.log_prob(found[0]))
         best = now.best._replace(log_m=jnp.maximum(now.best.log_m, again))
         idle = jnp.where(first | (fit.log_m < best.log_m - 0.03), 0, now.idle + 1)
-        best = loops.choose(first | (fit.log_m < best.log_m), fit, best)
+        best = loops.choose(first | (fit.log_m < best.log_m) & (now.searched == 0), fit, best)
         report, number = now.report.then(report), now.number + 1
-        going = (
-            jnp.where(
-                number < planned,
-                (number < 3) | ~(best.cost < _GOOD),
-                ~(best.cost < _POOR) & (idle < _PATIENCE) & (number < _MOST_ROUNDS),
-            )
-            & report.ok
-        )
+        on_course = (number < 3) | ~(best.cost < _GOOD)
+        gaining = ~(best.cost < _POOR) & (idle < _PATIENCE) & (number < _MOST_ROUNDS)
+        going = jnp.where(number < planned, on_course, gaining) & (now.searched == 0)
 
         def on_plan(first: float, last: float) -> Array:
             return first * (last / first) ** jnp.minimum(now.number / planned, 1).astype(real)
@@ -150,15 +147,17 @@ def fit_mixture(
         source = jnp.pad(log_g[:DRAWS], (0, values.size - DRAWS), constant_values=np.inf)
         pool = Pool(jnp.hstack([z, peaks.z]), values, source)
         mixture = loops.cond(
-            going, lambda: lower(mixture, pool, sharpness, rate, optimizer), lambda: mixture
+            going, lambda: lower(mixture, pool, sharpness, rate, optimizer), lambda: best.mixture
         )
-        return _Round(number, mixture, peaks, best, idle, report, going)
+        return _Round(number, mixture, peaks, best, idle, report, now.searched + ~going)
 
     zero, count = jnp.zeros((), real), jnp.int32(0)
     peaks = Peaks(jnp.tile(start.modes[:, :1], DRAWS), jnp.full(DRAWS, -np.inf, real))
     point = jnp.zeros(starts.shape[1], real)
     sound = Report(count, {"x": point, "log_f": zero, "way": point})
     blank = Fit(start.softness, start.mixture, zero, zero, zero, zero)
-    first = _Round(count, start.mixture, peaks, blank, count, sound, jnp.bool_(True))
-    end = loops.while_loop(lambda now: now.going, next_round, first)
-    return end.best, end.peaks, end.report
+    first = _Round(count, start.mixture, peaks, blank, count, sound, count)
+    end = loops.while_loop(
+        lambda now: now.report.ok & (now.searched <= searches), next_round, first
+    )
+    return end.best, end.report

@@ -12,7 +12,7 @@ from jaxmc.formulas.target import explain_flaw
 from jaxmc.numerics import floats
 from jaxmc.proposals.fitting.box import inside, outside
 from jaxmc.proposals.fitting.landscape import Landscape
-from jaxmc.proposals.fitting.mixture import Mixture
+from jaxmc.proposals.fitting.mixture import EXACT, Mixture
 
 _RAYS = 64
 _NEAR, _FAR = 1e3, 1e5  # In deviations, along a ray.
@@ -28,7 +28,11 @@ def judge(
     """From draws z of the mixture, the user's points x, and their weights."""
     flawed, centre, root = ~(log_f < np.inf), mixture.loc[0, :, None], mixture.root[0]
     # The integral is infinite if f times the volume of a cone does not fall along it.
-    ways = jnp.hstack([z[:, :_RAYS] - centre, centre - outside(land.box, init[:, None])])
+    climbed = centre - outside(land.box, init[:, None])
+    length = jnp.max(jnp.abs(jnp.matmul(mixture.inverse[0], climbed, precision=EXACT)))
+    ways = jnp.hstack(
+        [z[:, :_RAYS] - centre, jnp.where(length > 0, climbed / jnp.minimum(length, 1), 0)]
+    )
     points = centre + jnp.hstack([_NEAR * ways, _FAR * ways, 0 * centre])
     places, heights = land.points(points)
     stopped = jnp.any(_at_an_end(land, places) | ~jnp.isfinite(points), axis=0)
