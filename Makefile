@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 RUN := $(VENV)/bin/python
 
-.PHONY: demo test test-slow test-long lint bench docs examples
+.PHONY: demo test test-slow test-long lint bench check-device docs examples pictures
 
 demo: $(VENV)/.plot
 	$(RUN) examples/posteriors.py
@@ -25,8 +25,14 @@ lint: $(VENV)/.test $(VENV)/.lint
 bench: $(VENV)/.bench $(VENV)/peers
 	$(RUN) -m benchmarks $(ARGS)
 
-docs: $(VENV)/.plot
-	$(RUN) docs/make_reference.py
+check-device: $(VENV)/.bench
+	$(RUN) -m benchmarks --sections random
+
+docs: $(VENV)/.docs
+	$(RUN) -m mkdocs $(or $(ARGS),build)
+
+pictures: examples
+	cp figures/*.png docs/pictures/
 
 examples: $(VENV)/.test
 	set -e; for script in examples/[a-z]*.py; do echo "== $$script"; $(RUN) $$script; done

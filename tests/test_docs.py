@@ -1,8 +1,8 @@
 """The docs run, and cover every public name."""
 
 import doctest
+import inspect
 import re
-import runpy
 from pathlib import Path
 
 import jax
@@ -12,27 +12,25 @@ import pytest
 import jaxmc
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-REFERENCE = (ROOT / "docs" / "reference.md").read_text()
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+REFERENCE = "".join(page.read_text() for page in PAGES if page.parent.name == "reference")
 
 
 def blocks(text, language):
     return re.findall(rf"^```{language}\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
 
 
-def test_the_reference_is_current_and_complete():
-    assert runpy.run_path(str(ROOT / "docs" / "make_reference.py"))["build"]() == REFERENCE, (
-        "Run make docs."
-    )
+def test_the_reference_and_the_gallery_are_complete():
     for name in jaxmc.__all__:
         assert getattr(jaxmc, name).__doc__
-        assert re.search(rf"^#+ `(jaxmc\.)?{name}\b", REFERENCE, re.MULTILINE), name
+        assert f"::: jaxmc.{name}\n" in REFERENCE, name
+    examples = {script.stem for script in (ROOT / "examples").glob("[a-z]*.py")}
+    assert {picture.stem for picture in (ROOT / "docs" / "pictures").iterdir()} == examples
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
-        assert (page.parent / target).exists(), target
+def test_the_links_of_the_readme_lead_somewhere():
+    for target in re.findall(r"\]\(([^)#]+)", PAGES[0].read_text()):  # The site checks its own.
+        assert (ROOT / target).exists(), target
 
 
 @pytest.mark.slow
@@ -49,9 +47,8 @@ def test_code_blocks_run(page):
 @pytest.mark.slow
 def test_docstring_examples():
     names = {"jax": jax, "jnp": jnp, "jaxmc": jaxmc, "key": jax.random.key(0), "__name__": "docs"}
-    examples = doctest.DocTestParser().get_doctest(
-        "\n".join(blocks(REFERENCE, "pycon")), names, "reference", None, 0
-    )
+    text = "\n\n".join(inspect.getdoc(getattr(jaxmc, name)) for name in jaxmc.__all__)
+    examples = doctest.DocTestParser().get_doctest(text, names, "reference", None, 0)
     result = doctest.DocTestRunner().run(examples)
     assert result.attempted > 40
     assert not result.failed

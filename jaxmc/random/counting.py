@@ -17,7 +17,7 @@ from jaxmc.distributions.family import Family
 from jaxmc.distributions.parameters import PROBABILITY, Rule, with_rank
 from jaxmc.distributions.weights import WEIGHTS, normalized
 from jaxmc.numerics import floats
-from jaxmc.random.plans import Plan, drawing, full_shape, integer_dtype, replacing
+from jaxmc.random.plans import Plan, as_shape, drawing, integer_dtype, replacing
 from jaxmc.runtime import loops
 from jaxmc.streams.stream import Stream
 from jaxmc.variates import counts, standard
@@ -173,6 +173,6 @@ def multinomial(n: Any, p: Any, shape: Any, dtype: Any) -> Plan:
     """Counts along the last axis of p. With an integer `n` and `dtype`, they sum to n exactly."""
     dtype = np.dtype(jax.dtypes.canonicalize_dtype(float if dtype is None else dtype))
     law = _Multinomial(_trials(n), _probability(p))
-    if shape is not None and _shape_has_categories():
-        shape = full_shape(shape, law.batch_shape + law.event_shape)[:-1]
+    if shape is not None and as_shape(shape)[-1:] == law.event_shape and _shape_has_categories():
+        shape = as_shape(shape)[:-1]
     return drawing(law, shape, None, dtype)

@@ -118,6 +118,12 @@ def either(test: Array, if_true: Callable[[], Any], if_false: Callable[[], Any])
     return choose(test, if_any(test, if_true), if_any(~test, if_false))
 
 
+def cheap_either(test: Array, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+    """`either` on a CPU. An accelerator computes both sides, and has no branch."""
+    first, second = jax.jit(if_true), jax.jit(if_false)
+    return by_platform(lambda: either(test, first, second), lambda: choose(test, first(), second()))
+
+
 def update_if(needed: Array, update: Callable[[State], State], state: State) -> State:
     """`update(state)` if it is `needed` anywhere. Unlike `cond`, it works in place."""
     start = (anywhere(needed), state)

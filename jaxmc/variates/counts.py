@@ -8,7 +8,6 @@ which save nothing when all lanes run together.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -57,7 +56,7 @@ class Centre(NamedTuple):
 def poisson(stream: Stream, rate: Array, integer: Any) -> Array:
     """Poisson variates. The rate must leave room for them in the integer dtype."""
     small = jnp.minimum(rate, _REJECTION_FROM)
-    return _either(
+    return loops.cheap_either(
         rate < _REJECTION_FROM,
         lambda: _by_inversion(stream, jnp.exp(-small), lambda k: small * (1 / (k + 1)), integer),
         lambda: _by_rejection(_poisson_trial, stream, jnp.maximum(rate, _REJECTION_FROM), integer),
@@ -84,16 +83,8 @@ def binomial(stream: Stream, n: Array, p: Array) -> Array:
         hat = _binomial_hat(jnp.where(few, 100, n), jnp.where(few, 0.5, p))
         return _by_rejection(_binomial_trial, stream, hat, n.dtype)
 
-    k = _either(few, by_inversion, by_rejection)
+    k = loops.cheap_either(few, by_inversion, by_rejection)
     return jnp.where(flipped, n - k, k)
-
-
-def _either(test: Array, if_true: Callable[[], Array], if_false: Callable[[], Array]) -> Array:
-    """A CPU skips a method that no lane needs. An accelerator runs both, and has no branch."""
-    first, second = jax.jit(if_true), jax.jit(if_false)
-    return loops.by_platform(
-        lambda: loops.either(test, first, second), lambda: jnp.where(test, first(), second())
-    )
 
 
 def _by_inversion(

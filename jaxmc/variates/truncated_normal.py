@@ -10,14 +10,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.cpu.polynomials import log_positive
+from jaxmc.cpu.polynomials import horner, log_positive
+from jaxmc.numerics.gaussian import normal_quantile, normal_sf
+from jaxmc.runtime import loops
 from jaxmc.streams.attempt import Attempt
 from jaxmc.streams.retry import retry
 from jaxmc.streams.stream import Stream
 from jaxmc.variates import standard
 
 _MAX_TRIALS = 128
+_AMPLE = 0.75  # With so many deviations on each side of the mean, inversion is as precise.
 _LEAST_RATE = 2.0**-10
+# Least-squares fits of quantile / (p - q), in w = -log(4 p q) up to 5 and in its root up to 6.8.
+# They are right to about a rounding of float32, and twice as quick as `ndtri`.
+_NEAR = (
+    2.12331348, 0.872005067, -0.0369232465, -0.0276815782, 0.0120620201,
+    -0.000686814704, -0.0011956917, 0.000404192813, 5.02035458e-05, -4.82371104e-05,
+)  # fmt: skip
+_FAR = (
+    6.14440958, 3.28597635, 0.00246851434, -0.00743527494, 0.0055350345,
+    -0.00343065133, 0.00435778102, -0.00311038519, -0.00433071702, 0.00126243716,
+    0.0121912327, -0.00856138985, -0.0038122391, 0.00343775052,
+)  # fmt: skip
 
 
 class _Hat(NamedTuple):
@@ -36,6 +50,25 @@ class _Hat(NamedTuple):
 
 def offset_from_anchor(stream: Stream, anchor: Array, left: Array, right: Array) -> Array:
     """In deviations, for an interval that reaches so far to each side of its anchor."""
+    return loops.cheap_either(
+        jnp.minimum(left, right) >= _AMPLE,
+        lambda: _by_inversion(stream, left, right),
+        lambda: _by_rejection(stream, anchor, left, right),
+    )
+
+
+def _by_inversion(stream: Stream, left: Array, right: Array) -> Array:
+    (p, q), below, above = standard.tails(stream, left.dtype), normal_sf(left), normal_sf(right)
+    mass = 1 - below - above
+    p, q = below + p * mass, above + q * mass
+    if p.dtype != jnp.float32:
+        return normal_quantile(p, q)
+    w = -log_positive(4 * p * q)
+    near, far = horner(0.4 * w - 1, _NEAR), horner((jnp.sqrt(jnp.abs(w)) - 4.5) * (1 / 2.3), _FAR)
+    return (p - q) * jnp.where(w < 5, near, far)
+
+
+def _by_rejection(stream: Stream, anchor: Array, left: Array, right: Array) -> Array:
     anchor = jnp.minimum(jnp.abs(anchor), 1e30)
     best = 2 / (anchor + jnp.sqrt(anchor**2 + 4))
     contact = jnp.minimum(best, jnp.maximum(0.5 * jnp.maximum(left, right), _LEAST_RATE))

@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 from jaxmc import random
+from jaxmc.variates import standard, truncated_normal
 from tests.laws import FromCdf, assert_independent, assert_law, assert_mean, assert_share
 from tests.problems import quick
 
@@ -210,3 +211,10 @@ SLOPES = {
 def test_the_gradient(name, key):
     draw, slope = SLOPES[name]
     assert_mean(jax.jvp(lambda t: draw(key, t), (2.0,), (1.0,))[1], slope)
+
+
+def test_the_quantile_behind_a_wide_truncated_normal(monkeypatch):
+    tail = np.geomspace(2.0**-64, 0.4, 10_000).astype(np.float32)
+    monkeypatch.setattr(standard, "tails", lambda *_: (jnp.asarray(tail), 1 - jnp.asarray(tail)))
+    z = truncated_normal._by_inversion(None, jnp.float32(np.inf), jnp.float32(np.inf))
+    np.testing.assert_allclose(z, stats.norm.ppf(tail.astype(float)), 4e-7)

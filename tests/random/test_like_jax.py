@@ -95,6 +95,8 @@ def kind_of(module, name, options):
 
 def jax_takes(name, options):
     try:
+        if name == "uniform":  # JAX 0.12 finds only then that the ends do not fit the shape.
+            jax.jit(lambda key: jax.random.uniform(key, **options)).lower(jax.random.key(0))
         return kind_of(jax.random, name, options)
     except Exception:
         return None

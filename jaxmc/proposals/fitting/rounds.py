@@ -21,11 +21,12 @@ from jaxmc.variates import standard
 DRAWS = 1024  # In each round. As many of the climbers' latest peaks are remembered.
 _CLIMBERS, _ASCENT_STEPS = 256, 8
 _HANDICAP, _SHUFFLE = 0.6, 0.3  # In log f / g: how old peaks and luck count in choosing starts.
-_DRAWS_FOR_A_ROUND, _PLANNED = 4000, (10, 30)
+_DRAWS_FOR_A_ROUND, _PLANNED = 25_000, (7, 30)
 _MOST_ROUNDS, _PATIENCE = 60, 6  # Past the plan, a poor fit goes on while it gains.
-_GOOD, _POOR = float(np.log(1 / 0.8)), float(np.log(2))  # Logs of the trials that a draw takes.
+_GOOD, _POOR = float(np.log(1 / 0.8)), float(np.log(1.9))  # Logs of the trials that a draw takes.
 _SEARCHES = 20  # Rounds that leave the mixture as it is.
 _SHARPNESS, _RATES = (2.0, 12.0), (0.1, 0.01)  # At the start and at the end of the plan.
+_RATE_FOR_COST = 0.02  # A poor fit keeps a high rate.
 _BENT_IF = 0.6  # The share of effective draws from which the bent map is preferred.
 
 
@@ -142,7 +143,7 @@ def fit_mixture(
 
         # While few draws count, their maximum says little: fit the bulk first.
         sharpness = jnp.fmin(on_plan(*_SHARPNESS), 0.5 * jax.lax.rsqrt(squares))
-        rate = jnp.where(squares > 0.05, _RATES[0], on_plan(*_RATES))
+        rate = jnp.fmax(on_plan(*_RATES), jnp.minimum(_RATE_FOR_COST * fit.cost, _RATES[0]))
         values = jnp.append(jnp.where(log_f < np.inf, log_f, -np.inf), peaks.log_f)
         source = jnp.pad(log_g[:DRAWS], (0, values.size - DRAWS), constant_values=np.inf)
         pool = Pool(jnp.hstack([z, peaks.z]), values, source)
