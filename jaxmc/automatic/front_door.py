@@ -67,7 +67,7 @@ def sample(
     max_trials = None if max_trials is None else arguments.as_count(max_trials, "max_trials")
     check_mesh(mesh)
     whole = not jnp.issubdtype(setting.dtype, jnp.floating)
-    if setting.layout.size > 1 or (setting.shape != () and not whole):
+    if setting.shape != ():
         return sample_vectors(key, setting, shape, components, max_trials, throw, mesh, progress)
     ends = setting.ends[0][0], setting.ends[1][0]
     if whole:
