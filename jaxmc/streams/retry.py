@@ -50,13 +50,17 @@ def retry_and_finish(
 
     `finish(params, chunk, outcomes, tally)` gives each chunk's values and a new tally.
     """
-    alone = functools.partial(_alone, attempt, finish)
-    return when_mapped(alone, functools.partial(_mapped, attempt, finish), stream, params, tally)
+    return _run(attempt, finish, False, stream, params, tally)
 
 
 def as_they_are(params: Any, chunk: Chunk, outcomes: Any, tally: Any) -> tuple[Any, Any]:
     """A `finish` that does nothing."""
     return outcomes, tally
+
+
+def _run(attempt: Attempt, finish: Finish, is_group: bool, *args: Any) -> Any:
+    alone = functools.partial(_alone, attempt, finish)
+    return when_mapped(alone, functools.partial(_mapped, attempt, finish, is_group), *args)
 
 
 def _alone(attempt: Attempt, finish: Finish, stream: Stream, params: Any, tally: Any) -> Any:
@@ -81,18 +85,17 @@ def _alone(attempt: Attempt, finish: Finish, stream: Stream, params: Any, tally:
     )
 
 
-def _mapped(attempt: Attempt, finish: Finish, batch: Batch) -> tuple[Any, Any]:
+def _mapped(attempt: Attempt, finish: Finish, is_group: bool, batch: Batch) -> tuple[Any, Any]:
     (stream, params, _), (own_stream, own_params, _) = batch.arguments, batch.flags
     lanes = stream.size
     params = rows.fold_values(params, own_params, batch.size, lanes)
     nodes = jax.tree.leaves(params, is_leaf=rows.is_rows)
     each = sum(math.prod(node.values.shape[1:]) for node in nodes if rows.is_rows(node))
     copies = lanes * each if lanes > 1 and not attempt.elementwise else 0
-    again = functools.partial(retry_and_finish, attempt, finish)
     if not 0 < lanes < _LONG_RUN or copies >= _COSTLY_COPIES or attempt.may_give_up(lanes):
-        return batch.in_turn(again)
-    if batch.size > 2 * (most := group_size(lanes * attempt.width)):
-        return batch.by_groups(again, most)
+        return batch.in_turn(functools.partial(_run, attempt, finish, False))
+    if not is_group and batch.size > 2 * (most := group_size(lanes * attempt.width)):
+        return batch.by_groups(functools.partial(_run, attempt, finish, True), most)
     folded = rows.fold_stream(stream, own_stream, batch.size)
     apart = replace(attempt, alike=False)  # One element's failure must not stop the others.
     outcomes = retry_and_finish(apart, as_they_are, folded, params, None)[0]

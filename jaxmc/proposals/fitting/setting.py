@@ -45,7 +45,7 @@ class Setting(NamedTuple):
         if not jnp.issubdtype(self.dtype, jnp.floating):
             raise TypeError(
                 "init holds only integers, which means a law on the integers, and that must be "
-                "of one number. For real numbers, write 0.0 for 0."
+                "of one bare number, not of an array or a pytree. For reals, write 0.0 for 0."
             )
         point = jax.ShapeDtypeStruct((self.layout.size,), self.real)
         return as_target(self.log_density, self.ends, point, self.real, _LINE)
