@@ -2,8 +2,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 RUN := $(VENV)/bin/python
+EXAMPLES := $(wildcard examples/[a-z]*.py)
 
-.PHONY: demo test test-slow test-long lint bench check-device docs examples pictures
+.PHONY: demo test test-slow test-long lint bench check-device docs examples pictures $(EXAMPLES)
 
 demo: $(VENV)/.plot
 	$(RUN) examples/posteriors.py
@@ -34,8 +35,10 @@ docs: $(VENV)/.docs
 pictures: examples
 	cp figures/*.png docs/pictures/
 
-examples: $(VENV)/.test
-	set -e; for script in examples/[a-z]*.py; do echo "== $$script"; $(RUN) $$script; done
+examples: $(EXAMPLES)
+
+$(EXAMPLES): $(VENV)/.test
+	$(RUN) $@
 
 $(RUN):
 	$(PYTHON) -m venv $(VENV)

@@ -45,5 +45,6 @@ QUICK_IN_FLOAT64 = re.compile(
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        if "float64" in item.name and not QUICK_IN_FLOAT64.search(item.nodeid):
+        wide = "float64" in item.name and not QUICK_IN_FLOAT64.search(item.nodeid)
+        if wide or item.get_closest_marker("ci"):
             item.add_marker(pytest.mark.slow)

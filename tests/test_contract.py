@@ -230,7 +230,7 @@ def test_real_key_reuse_is_still_caught():
         jax.jit(lambda key: mc.Normal().sample(key) + mc.Normal().sample(key))(jax.random.key(0))
 
 
-@pytest.mark.slow
+@pytest.mark.ci
 def test_starting_a_blackjax_run(key):
     import blackjax
 

@@ -33,7 +33,7 @@ def test_the_links_of_the_readme_lead_somewhere():
         assert (ROOT / target).exists(), target
 
 
-@pytest.mark.slow
+@pytest.mark.ci
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if blocks(p.read_text(), "python")], ids=lambda page: page.name
 )
@@ -44,7 +44,7 @@ def test_code_blocks_run(page):
     assert "jaxmc" in namespace
 
 
-@pytest.mark.slow
+@pytest.mark.ci
 def test_docstring_examples():
     names = {"jax": jax, "jnp": jnp, "jaxmc": jaxmc, "key": jax.random.key(0), "__name__": "docs"}
     text = "\n\n".join(inspect.getdoc(getattr(jaxmc, name)) for name in jaxmc.__all__)

@@ -16,7 +16,7 @@ from jaxmc.checks.status import Report, Status, enforce, unless_failed
 from jaxmc.checks.tracers import is_traced
 from jaxmc.density.fitting import verdict
 from jaxmc.density.fitting.build import default_tolerance
-from jaxmc.density.fitting.sizes import Sizes, is_light, panels_for_tables
+from jaxmc.density.fitting.sizes import Sizes, is_light_to_bound, panels_for_tables
 from jaxmc.density.from_density import tabulate_to_fit
 from jaxmc.density.law import Tabulated
 from jaxmc.derivatives.rules import frozen
@@ -92,7 +92,7 @@ def _streams(key: Array, shape: Shape) -> tuple[Stream, ...]:
     return Stream.from_key(key, shape).split(3)[::2]
 
 
-@compiled_lightly_if(lambda _, stream, target, __: is_light(target, stream.size))
+@compiled_lightly_if(lambda _, stream, target, __: is_light_to_bound(target, stream.size))
 def _from_cells(cuts: int, stream: Stream, target: Target, hints: Array) -> Accepted:
     return draw_from_cells(target, hints, stream, cuts)
 

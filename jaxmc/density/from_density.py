@@ -11,7 +11,13 @@ from jaxmc.checks.arguments import Support
 from jaxmc.checks.status import Report, Status, enforce
 from jaxmc.checks.tracers import is_traced
 from jaxmc.density.fitting.build import build_table, default_tolerance
-from jaxmc.density.fitting.sizes import MOST_PANELS, Sizes, default_panels, is_light, next_panels
+from jaxmc.density.fitting.sizes import (
+    MOST_PANELS,
+    Sizes,
+    default_panels,
+    is_light_to_bound,
+    next_panels,
+)
 from jaxmc.density.fitting.verdict import explain
 from jaxmc.density.law import Tabulated
 from jaxmc.derivatives.rules import frozen
@@ -96,7 +102,7 @@ def tabulate_to_fit(
     return law, report
 
 
-@compiled_lightly_if(lambda target, _, __, panels, ___: is_light(target, panels))
+@compiled_lightly_if(lambda target, _, __, panels, ___: is_light_to_bound(target, panels))
 def _tabulate(
     target: Target, points: Array, tolerance: Array, panels: int, strict: Any
 ) -> tuple[Tabulated, Report]:

@@ -87,7 +87,12 @@ def find_envelope(
     return enforce(*envelope_of(problem, bool(prove)), explain, throw)
 
 
-@compiled_lightly_if(lambda problem, _: not problem.shape and is_light(problem.target, _SCANNED))
+def _is_light(problem: Problem, prove: bool) -> bool:
+    """A proof bounds the proposal too, which may sum or index: see `is_light_to_bound`."""
+    return not (problem.shape or prove) and is_light(problem.target, _SCANNED)
+
+
+@compiled_lightly_if(_is_light)
 def envelope_of(problem: Problem, prove: bool) -> tuple[Envelope, Report]:
     """The compiled core of `find_envelope`."""
     found = search(problem)

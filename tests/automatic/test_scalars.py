@@ -87,6 +87,7 @@ def test_many_draws_come_from_a_table(key):
     assert draws.log_normalizer_error < 1e-5
 
 
+@pytest.mark.ci
 def test_each_of_100_000_densities_gives_its_own_law_or_its_own_failure(key):
     n, rng = 100_000, np.random.default_rng(0)
     loc, scale = rng.uniform(-30, 30, n), 10 ** rng.uniform(-2, 1, n)

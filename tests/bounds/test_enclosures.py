@@ -28,6 +28,7 @@ def check_program(seed, dtype):
     )
 
 
+@pytest.mark.ci
 @settings(max_examples=2, suppress_health_check=list(HealthCheck))
 @given(st.integers(0, 2**16))
 def test_random_programs(dtype, seed):

@@ -66,6 +66,7 @@ float(program(-1.0))
 """
 
 
+@pytest.mark.ci
 def test_a_program_that_can_raise_comes_from_the_persistent_cache(tmp_path):
     for expected in ("0 True", "1 True"):
         command = [sys.executable, "-c", CACHED, str(tmp_path)]
@@ -169,7 +170,7 @@ SLIPS = [
     (draw_from(lambda x: x > 0), "indicator"),
     (draw_from(lambda x: None), "must return a number"),
     (draw_from(3.0), "log_density must be a function"),
-    (draw_from(jnp.sin, stats.norm()), "proposal must be a distribution"),
+    (draw_from(jnp.sin, "normal"), "proposal must be a distribution"),
     (draw_from(mc.Normal(), mc.Uniform(-9, 9)), "does not cover"),
     (lambda: jax.jit(draw_from(jnp.sin, mc.Exponential(), support=(-1, 1)))(), "does not cover"),
     (draw_from(mc.Poisson(3)), "discrete, but the proposal is continuous"),

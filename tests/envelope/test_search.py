@@ -211,7 +211,7 @@ def test_a_second_derivative_and_that_of_argmax_are_errors():
         jax.grad(lambda t: envelope(t).argmax)(2.0)
 
 
-@pytest.mark.slow
+@pytest.mark.ci
 def test_log_m_is_a_loss_for_optax():
     optimizer = optax.sgd(0.03)
 

@@ -151,7 +151,7 @@ def test_a_law_built_outside_shard_map_works_inside(key):
     assert_law(jax.jit(run)(jax.random.split(key)), stats.lognorm(1, scale=2))
 
 
-@pytest.mark.slow
+@pytest.mark.ci
 def test_two_real_processes(key):
     """They run in a network namespace that has only loopback, so no socket can leave it."""
     isolate = ["unshare", "--user", "--map-root-user", "--net"]

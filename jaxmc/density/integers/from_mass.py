@@ -14,7 +14,7 @@ from jaxmc.checks.arguments import Support
 from jaxmc.checks.status import Status, enforce
 from jaxmc.checks.tracers import is_traced, lenient
 from jaxmc.density.fitting.build import default_tolerance
-from jaxmc.density.fitting.sizes import MOST_PANELS, Sizes, is_light
+from jaxmc.density.fitting.sizes import MOST_PANELS, Sizes, is_light_to_bound
 from jaxmc.density.fitting.verdict import Verdict
 from jaxmc.density.integers.formula import Formula
 from jaxmc.density.integers.law import Counted
@@ -133,7 +133,7 @@ def _whole(x: Any, integer: np.dtype, up: bool = False) -> Any:
     return np.array(values, integer).reshape(np.shape(x))
 
 
-@compiled_lightly_if(lambda target, *rest: is_light(target, rest[-1]))
+@compiled_lightly_if(lambda target, *rest: is_light_to_bound(target, rest[-1]))
 def _tabulate(
     target: Target, low: Array, high: Array, hints: Array, tolerance: Array, strict: Any, size: int
 ) -> Any:
@@ -149,7 +149,7 @@ def _tabulate(
     return in_groups(build, most, target, low, high, hints, tolerance, strict)
 
 
-@compiled_lightly_if(lambda target, *rest: is_light(target, rest[3].start.size))
+@compiled_lightly_if(lambda target, *rest: is_light_to_bound(target, rest[3].start.size))
 def _weigh(target: Target, low: Array, high: Array, reach: Array, *rest: Any) -> Counted:
     *table, u_error, proven, report = rest
     verdict = Verdict(report=report, u_error=u_error, proven=proven)
