@@ -27,6 +27,7 @@ _GOOD, _POOR = float(np.log(1 / 0.8)), float(np.log(1.9))  # Logs of the trials 
 _SEARCHES = 20  # Rounds that leave the mixture as it is.
 _SHARPNESS, _RATES = (2.0, 12.0), (0.1, 0.01)  # At the start and at the end of the plan.
 _RATE_FOR_COST = 0.02  # A poor fit keeps a high rate.
+_ASTRAY = 20.0  # A fall in the estimate of log Z.
 _BENT_IF = 0.6  # The share of effective draws from which the bent map is preferred.
 
 
@@ -133,7 +134,9 @@ def fit_mixture(
         best = now.best._replace(log_m=jnp.maximum(now.best.log_m, again))
         idle = jnp.where(first | (fit.log_m < best.log_m - 0.03), 0, now.idle + 1)
         best = loops.choose(first | (fit.log_m < best.log_m) & (now.searched == 0), fit, best)
-        report, number = now.report.then(report), now.number + 1
+        # A mixture that has lost the mass, as it may with few effective draws, shows nothing.
+        tells = first | (fit.log_normalizer > best.log_normalizer - _ASTRAY)
+        report, number = loops.choose(tells, report, now.report), now.number + 1
         on_course = (number < 3) | ~(best.cost < _GOOD)
         gaining = ~(best.cost < _POOR) & (idle < _PATIENCE) & (number < _MOST_ROUNDS)
         going = jnp.where(number < planned, on_course, gaining) & (now.searched == 0)
