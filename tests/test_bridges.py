@@ -79,6 +79,8 @@ def test_nuts_and_svi(name, key):
     chain = infer.MCMC(infer.NUTS(model), num_warmup=300, num_samples=2000, progress_bar=False)
     chain.run(key)
     assert_mean(np.reshape(chain.get_samples()["theta"], (20, -1)).mean(axis=1), mean)
+    if model is moving_support:  # An automatic guide keeps the support that it first saw.
+        return
     guide = infer.autoguide.AutoNormal(model)
     rate = numpyro.optim.Adam(lambda step: 0.1 * 0.997**step)
     fitted = infer.SVI(model, guide, rate, infer.Trace_ELBO()).run(key, 1500, progress_bar=False)

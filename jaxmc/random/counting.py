@@ -31,8 +31,10 @@ def _probability(p: Any) -> Any:
     p = arguments.cast(arguments.as_real(frozen(p), "p"), arguments.common_float(p))
     xp = arguments.numpy_for(p)
     inside = xp.clip(xp.asarray(p), 0, 1).astype(p.dtype)
+    # A float64 may have been computed in float32.
+    eps = max(float(jnp.finfo(real).eps) for real in (p.dtype, np.float32))
     with np.errstate(invalid="ignore"):
-        return xp.where(xp.abs(p - inside) <= _ROUNDINGS * jnp.finfo(p.dtype).eps, inside, p)
+        return xp.where(xp.abs(p - inside) <= _ROUNDINGS * eps, inside, p)
 
 
 def _trials(n: Any) -> Any:

@@ -77,7 +77,7 @@ KINDS = {
         Listed(0, np.where(K % 2 == 0, -K / 1e3, -INF)),
     ),
     "a table": (
-        lambda k: jnp.log(jnp.asarray(WEIGHTS)[k]),
+        lambda k: jnp.log(jnp.asarray(WEIGHTS, float)[k]),
         (0, 19_999),
         Listed(0, np.log(WEIGHTS.astype(float))),
     ),

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxmc.checks.status import Report
 from jaxmc.proposals.fitting.ascent import ascend
-from jaxmc.proposals.fitting.first_fit import first_fits
+from jaxmc.proposals.fitting.first_fit import Start, first_fits
 from jaxmc.proposals.fitting.landscape import Landscape
 from jaxmc.proposals.fitting.lowering import Pool, lower
 from jaxmc.proposals.fitting.mixture import EXACT, Mixture
@@ -22,8 +22,9 @@ DRAWS = 1024  # In each round. As many of the climbers' latest peaks are remembe
 _CLIMBERS, _ASCENT_STEPS = 256, 8
 _HANDICAP, _SHUFFLE = 0.6, 0.3  # In log f / g: how old peaks and luck count in choosing starts.
 _DRAWS_FOR_A_ROUND, _PLANNED = 25_000, (7, 30)
-_MOST_ROUNDS, _PATIENCE = 60, 6  # Past the plan, a poor fit goes on while it gains.
+_MOST_ROUNDS, _PATIENCE = 64, 6  # Past the plan, a poor fit goes on while it gains.
 _GOOD, _POOR = float(np.log(1 / 0.8)), float(np.log(1.9))  # Logs of the trials that a draw takes.
+_BAD = float(np.log(10))
 _SEARCHES = 20  # Rounds that leave the mixture as it is.
 _SHARPNESS, _RATES = (2.0, 12.0), (0.1, 0.01)  # At the start and at the end of the plan.
 _RATE_FOR_COST = 0.02  # A poor fit keeps a high rate.
@@ -53,10 +54,19 @@ class Fit(NamedTuple):
 
 
 class Peaks(NamedTuple):
-    """Columns, and log f at each."""
+    """Columns, and log f at each: the latest peaks, and then the worst one of each round."""
 
     z: Array
     log_f: Array
+
+    def with_new(self, new: "Peaks", worst: Array) -> "Peaks":
+        """The oldest of each kind make room."""
+
+        def shifted(old: Array, new: Array) -> Array:
+            latest, kept = old[..., : -_MOST_ROUNDS - _CLIMBERS], old[..., -_MOST_ROUNDS:-1]
+            return jnp.concatenate([new, latest, new[..., worst, None], kept], -1)
+
+        return jax.tree.map(shifted, self, new)
 
 
 class _Round(NamedTuple):
@@ -73,20 +83,18 @@ def fit_mixture(
     land: Landscape, starts: Array, stream: Stream, components: int, draws: Any, optimizer: Any
 ) -> tuple[Fit, Report]:
     """Fit for as long as that pays for so many `draws`. With None, search on for M afterwards."""
-    draws, searches = (np.inf, _SEARCHES) if draws is None else (draws, 0)
-    for_start, for_choice, for_rounds, for_luck = stream.split(7)[::2]
-    options, real = first_fits(land, starts, components, for_start), starts.dtype
-    planned = jnp.clip(jnp.asarray(draws, real) / _DRAWS_FOR_A_ROUND, *_PLANNED)
+    for_start, for_choice, for_rounds = stream.split(5)[::2]
+    options = first_fits(land, starts, components, for_start)
 
-    def start_at(number: Any) -> Any:
+    def fit_from(number: Any) -> tuple[Fit, Report]:
         start = jax.tree.map(lambda x: x[number], options)
-        return start._replace(
-            modes=jnp.where(start.log_mass > -np.inf, start.modes, start.modes[:, :1])
-        )
+        modes = jnp.where(start.log_mass > -np.inf, start.modes, start.modes[:, :1])
+        here = land.bent(start.softness)
+        return _improve(here, start._replace(modes=modes), starts[0], for_rounds, draws, optimizer)
 
-    def effective_share(option: Any) -> Array:
+    def effective_share(option: Start) -> Array:
         """How level f / g is around the heaviest mode."""
-        white = standard.normal(for_choice.expand((starts.shape[1], DRAWS // 4)), real)
+        white = standard.normal(for_choice.expand((starts.shape[1], DRAWS // 4)), starts.dtype)
         z = option.mixture.loc[0, :, None] + jnp.matmul(
             option.mixture.root[0], white, precision=EXACT
         )
@@ -94,11 +102,31 @@ def fit_mixture(
         return 1 / (ratio.size * jnp.sum(jax.nn.softmax(ratio) ** 2))
 
     if land.box is None:
-        start = start_at(0)
-    else:
-        curved, bent = jax.lax.map(effective_share, options)
-        start = start_at(((bent > curved) & (bent > _BENT_IF)).astype(jnp.int32))
-    land = land.bent(start.softness)
+        return fit_from(0)
+    curved, bent = jax.lax.map(effective_share, options)
+    chosen = ((bent > curved) & (bent > _BENT_IF)).astype(jnp.int32)
+    if draws is not None:
+        return fit_from(chosen)
+    traced_once = jax.jit(fit_from)
+
+    def attempt(state: tuple[Array, Any]) -> tuple[Array, Any]:
+        """The bent map leaves tails heavy, and along a thin ridge f / g may then have no bound."""
+        number, before = state
+        fit, report = found = traced_once(number)
+        found = loops.choose((number == chosen) | (fit.cost < before[0].cost), found, before)
+        return jnp.where(report.ok & (fit.cost > _BAD), number - 1, -1), found
+
+    kinds = jax.eval_shape(traced_once, chosen)
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), kinds)
+    return loops.while_loop(lambda state: state[0] >= 0, attempt, (chosen, blank))[1]
+
+
+def _improve(
+    land: Landscape, start: Start, init: Array, stream: Stream, draws: Any, optimizer: Any
+) -> tuple[Fit, Report]:
+    draws, searches = (np.inf, _SEARCHES) if draws is None else (draws, 0)
+    (for_rounds, for_luck), real = stream.split(3)[::2], init.dtype
+    planned = jnp.clip(jnp.asarray(draws, real) / _DRAWS_FOR_A_ROUND, *_PLANNED)
 
     def next_round(now: _Round) -> _Round:
         mixture, first = now.mixture, now.number == 0
@@ -106,19 +134,14 @@ def fit_mixture(
         x, log_f, log_g = land.weigh(mixture, z := jnp.hstack([drawn, start.modes]))
         ratio = jnp.where(log_f < np.inf, log_f - log_g, -np.inf)
         weights = jax.nn.softmax(ratio[:DRAWS])
-        report = judge(land, mixture, drawn, x[:, :DRAWS], log_f[:DRAWS], weights, starts[0])
+        report = judge(land, mixture, drawn, x[:, :DRAWS], log_f[:DRAWS], weights, init)
 
         merit = jnp.append(ratio, now.peaks.log_f - mixture.log_prob(now.peaks.z) - _HANDICAP)
         luck = standard.exponential(for_luck.at_trial(now.number).expand(merit.shape), real)
         chosen = jax.lax.top_k(merit - _SHUFFLE * jnp.log(luck), _CLIMBERS)[1]
         places = jnp.hstack([z, now.peaks.z])[:, chosen]
         *found, peak_g = ascend(land, mixture, places, jnp.int32(_ASCENT_STEPS))
-        peaks = Peaks(
-            *(
-                jnp.concatenate([a, b[..., :-_CLIMBERS]], -1)
-                for a, b in zip(found, now.peaks, strict=True)
-            )
-        )
+        peaks = now.peaks.with_new(Peaks(*found), jnp.argmax(found[1] - peak_g))
 
         squares = jnp.sum(weights**2)
         fit = Fit(
@@ -140,6 +163,9 @@ def fit_mixture(
         on_course = (number < 3) | ~(best.cost < _GOOD)
         gaining = ~(best.cost < _POOR) & (idle < _PATIENCE) & (number < _MOST_ROUNDS)
         going = jnp.where(number < planned, on_course, gaining) & (now.searched == 0)
+        # A search may find a far worse place, which the fit must then cover.
+        resumes = (now.searched > 0) & (best.cost > _BAD) & (number < _MOST_ROUNDS)
+        going, idle = going | resumes, jnp.where(resumes, 0, idle)
 
         def on_plan(first: float, last: float) -> Array:
             return first * (last / first) ** jnp.minimum(now.number / planned, 1).astype(real)
@@ -153,11 +179,11 @@ def fit_mixture(
         mixture = loops.cond(
             going, lambda: lower(mixture, pool, sharpness, rate, optimizer), lambda: best.mixture
         )
-        return _Round(number, mixture, peaks, best, idle, report, now.searched + ~going)
+        return _Round(number, mixture, peaks, best, idle, report, (now.searched + 1) * ~going)
 
     zero, count = jnp.zeros((), real), jnp.int32(0)
     peaks = Peaks(jnp.tile(start.modes[:, :1], DRAWS), jnp.full(DRAWS, -np.inf, real))
-    point = jnp.zeros(starts.shape[1], real)
+    point = jnp.zeros_like(init)
     sound = Report(count, {"x": point, "log_f": zero, "way": point})
     blank = Fit(start.softness, start.mixture, zero, zero, zero, zero)
     first = _Round(count, start.mixture, peaks, blank, count, sound, count)
