@@ -108,9 +108,10 @@ def _run(key: Array, plan: _Plan, fitted: Report, shape: Shape, mesh: Any) -> _P
         )
 
     def on_device(inputs: tuple[_Plan, Report], stream: Stream) -> _Part:
-        wide = min(WIDER * plan.chunk, max(even_length(2 * stream.size), _CHUNKS[1]))
+        chunk = inputs[0].chunk
+        wide = min(WIDER * chunk, max(even_length(2 * stream.size), _CHUNKS[1]))
         return loops.by_platform(
-            lambda: by(plan.chunk, *inputs, stream), lambda: by(wide, *inputs, stream)
+            lambda: by(chunk, *inputs, stream), lambda: by(wide, *inputs, stream)
         )
 
     def whole(stream: Stream, *inputs: Any) -> _Part:

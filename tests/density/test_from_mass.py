@@ -88,14 +88,14 @@ KINDS = {
         (1, INF),
         stats.yulesimon(5),
     ),
-    "a distribution": (mc.Binomial(1000, 0.3), (0, INF), stats.binom(1000, 0.3)),
+    "a distribution": (None, (0, INF), stats.binom(1000, 0.3)),
 }
 
 
 @pytest.mark.parametrize("name", quick(KINDS, "Conway-Maxwell-Poisson"))
 def test_every_method_fits_the_law(name, key, dtype):
     log_mass, support, reference = KINDS[name]
-    law = mc.from_mass(log_mass, support)
+    law = mc.from_mass(log_mass or mc.Binomial(1000, 0.3), support)  # In this test's precision.
     assert law.u_error < (1e-6 if dtype == np.float32 else 1e-10)
     assert_law(law.sample(key, N), reference)
     u = np.linspace(0.001, 0.999, 50).astype(dtype)
