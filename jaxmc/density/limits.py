@@ -16,10 +16,10 @@ from jaxmc.formulas.target import Target
 from jaxmc.numerics import floats
 from jaxmc.runtime import loops
 
-# The ratio between probes of a power law. A long one averages out rounding, but next to an anchor
-# other than zero there are few floats before the density's own features begin.
-_LONG_STEP, _SHORT_STEP = 2.0**16, 4.0
-_RETREAT = 4 * BRINK  # How far inside the last usable point a limit lies.
+# Ratios between probes of a power law. A long one averages out rounding, but a high power overflows
+# soon after the density's own features end, and an anchor other than zero has few floats near it.
+_STEPS, _SHORT_STEP = (2.0**16, 2.0**8, 2.0**4, 2.0), 4.0
+_RETREAT = 4 * BRINK  # How far inside the last usable point a limit lies, at most.
 _STEADY = 1e-3  # The most that the exponent of a power law may change from probe to probe.
 _STEEPEST = 1e3  # Beyond this an exponent means only that the density is gone, and may overflow.
 _RUNAWAY = 2.0  # A density that grows faster than this power is not coming down again.
@@ -29,16 +29,21 @@ def find_probes(target: Target, rays: Rays) -> Array:
     """Three distances for each limit of each ray: the limit, and two further in."""
     extent, inward = rays.extent, np.array([[1.0], [-1.0]], target.real)
     last = _last_finite(target, rays)
-    steady = last * jnp.stack([(_RETREAT * _LONG_STEP**i) ** inward for i in range(3)])
-    x, distance = rays.locate(jnp.clip(jnp.concatenate([last[None], steady]), *extent))
+    steps = np.array(_STEPS, target.real)[:, None, None]
+    retreats = np.minimum(_RETREAT, steps)
+    ladders = last * np.stack([steps**0, *(retreats * steps**i for i in range(3))]) ** inward
+    x, distance = rays.locate(jnp.clip(ladders, *extent))
     slopes = _exponents(target.unconfined(x), distance)
     straight = jnp.all(jnp.abs(jnp.diff(slopes, axis=0)) < _STEADY, axis=0)
-    broke = vmap(vmap(lambda x: on_the_brink(target.function, x)))(x[0])
+    broke = vmap(vmap(lambda x: on_the_brink(target.function, x)))(x[0, 0])
     open_ended = jnp.stack([rays.anchor == 0, rays.length == np.inf])
-    runaway = broke & (last != extent) & (-inward * slopes[0] > _RUNAWAY)
-    continued = open_ended & ((straight & (broke | (last == extent))) | runaway)
-    plain = extent * jnp.stack([_SHORT_STEP ** (inward * i) for i in range(3)])
-    return jnp.clip(jnp.where(continued, steady, plain), *extent)
+    runaway = broke & (last != extent) & (-inward * slopes[0, 0] > _RUNAWAY)
+    probes = extent * np.stack([_SHORT_STEP ** (inward * i) for i in range(3)])
+    for i in reversed(range(len(_STEPS))):
+        continued = straight[i] & broke & (last != extent)
+        continued |= runaway | (straight[0] & (last == extent)) if i == 0 else False
+        probes = jnp.where(open_ended & continued, ladders[1:, i], probes)
+    return jnp.clip(probes, *extent)
 
 
 def _last_finite(target: Target, rays: Rays) -> Array:

@@ -234,3 +234,16 @@ def test_refusals(name, key):
 def test_bad_arguments(options, message):
     with pytest.raises(ValueError, match=message):
         mc.from_density(lambda x: -jnp.sum(x**2), **options)
+
+
+@pytest.mark.ci
+def test_a_tail_goes_on_past_the_overflow_of_a_high_power():
+    def log_normalizer(power, decay):
+        log_density = lambda x: -decay / power * jnp.log1p(abs(x) ** power)
+        law = mc.from_density(log_density, throw=False)
+        return law.status, law.log_normalizer
+
+    for power in (4.0, 6.0):
+        truth = np.log(2 / power * special.beta(1 / power, 0.2 / power))
+        assert log_normalizer(power, 1.2)[1] == approx(truth, abs=1e-5)
+        assert log_normalizer(power, 1.0)[0] == mc.Status.UNBOUNDED

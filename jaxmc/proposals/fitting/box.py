@@ -60,7 +60,8 @@ class Box(NamedTuple):
         has_low, has_high, low, high, s = self._parts()
         above, below = jnp.where(has_low, x - low, 1), jnp.where(has_high, high - x, 1)
         from_low = has_low & (~has_high | (above < below))
-        bend = s * jnp.log(-jnp.expm1(-jnp.where(from_low, above, below) / s))
+        depth = jnp.maximum(jnp.where(from_low, above, below) / s, jnp.finfo(x.dtype).tiny)
+        bend = s * jnp.log(-jnp.expm1(-depth))
         z = jnp.where(
             self.softness > 0, x + jnp.where(from_low, bend, -bend), jnp.log(above) - jnp.log(below)
         )
