@@ -16,7 +16,7 @@ from jax.interpreters import ad, batching, mlir
 Result = TypeVar("Result")
 Variate = TypeVar("Variate", bound=Callable[[Any, Any], Any])
 
-_WORTH_A_KERNEL = 256  # Lanes.
+WORTH_A_KERNEL = 256  # Lanes.
 _THREADED, _SHARES = 2048, 64
 _SHORT_ROW = 16
 
@@ -61,7 +61,7 @@ def stored(values: Result, least: int = 0) -> Result:
 
 def apart(values: Result) -> Result:
     """`stored`, where there are enough lanes to repay a kernel, those of a `vmap` included."""
-    return stored(values, _WORTH_A_KERNEL)
+    return stored(values, WORTH_A_KERNEL)
 
 
 def pair_apart(first: Array, second: Array) -> tuple[Array, Array]:

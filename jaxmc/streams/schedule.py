@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc.cpu.compaction import SPARE, list_true
-from jaxmc.cpu.kernels import even_length, keep_threaded
+from jaxmc.cpu.kernels import WORTH_A_KERNEL, even_length, keep_threaded
 from jaxmc.runtime import loops
 from jaxmc.streams import rows
 from jaxmc.streams.attempt import CERTAIN, Attempt, first_of
@@ -103,7 +103,9 @@ def _stragglers(
     attempt: Attempt, stream: Stream, params: Any, outcomes: Any, stride: Array, limit: Array
 ) -> Any:
     """Finish a chunk that has had `stride` trials: list the pending lanes, run them, repeat."""
-    block = even_length(max(stream.size // _BLOCKS_PER_CHUNK, _SMALLEST_BLOCK))
+    # Lanes with parameters of their own need a block whose gathers are worth a kernel of their own.
+    least = WORTH_A_KERNEL if rows.has_rows(params) else _SMALLEST_BLOCK
+    block = even_length(max(stream.size // _BLOCKS_PER_CHUNK, least))
 
     def sweep(state: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
         first, outcomes, listed = state
