@@ -63,7 +63,8 @@ def program(module, name, n):
     given = CASES[name][0]
     fixed = {key: value for key, value in given.items() if type(value) is int}
     moving = {key: jnp.asarray(value) for key, value in given.items() if key not in fixed}
-    return lambda key, moving: getattr(module, name)(key, shape=(n,), **fixed, **moving), moving
+    shape = (n, 3) if name == "multinomial" else (n,)
+    return lambda key, moving: getattr(module, name)(key, shape=shape, **fixed, **moving), moving
 
 
 def p_value(draws, law):

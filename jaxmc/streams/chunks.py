@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc.cpu.kernels import even_length, is_odd_and_large, keep_threaded
+from jaxmc.cpu.kernels import apart, even_length, is_odd_and_large, keep_threaded
 from jaxmc.runtime import loops
 from jaxmc.streams.stream import Stream
 
@@ -79,7 +79,9 @@ def in_chunks(draw: Callable[[Stream], Array], stream: Stream) -> Array:
     def by(lanes: int) -> Array:
         if stream.size <= lanes:
             return draw(stream)
-        return scan_chunks(lambda chunk, _: (draw(chunk.stream), None), stream, lanes, None)[0]
+        return scan_chunks(lambda chunk, _: (apart(draw(chunk.stream)), None), stream, lanes, None)[
+            0
+        ]
 
     if stream.size <= CHUNK:
         return draw(stream)
