@@ -71,7 +71,8 @@ def lower(mixture: Mixture, pool: Pool, sharpness: Array, rate: Array, optimizer
 
     def objective(change: _Change) -> Array:
         matrix = squeeze(change)
-        moved = jnp.matmul(matrix, white - change.shift[..., None], precision=EXACT)
+        shift = jnp.matmul(matrix, change.shift[..., None], precision=EXACT)
+        moved = jnp.matmul(matrix, white, precision=EXACT) - shift  # No derivative for each point.
         gain = jnp.sum(jnp.log(jnp.diagonal(matrix, axis1=1, axis2=2)), axis=1)
         log_g = total_of(reweighted(change).terms(moved) + gain[:, None])
         # g could rise at all the draws by chance. Its mass as they tell it undoes that.

@@ -22,7 +22,9 @@ DRAWS = 1024  # In each round. As many of the climbers' latest peaks are remembe
 _CLIMBERS, _ASCENT_STEPS = 256, 8
 _HANDICAP, _SHUFFLE = 0.6, 0.3  # In log f / g: how old peaks and luck count in choosing starts.
 _DRAWS_FOR_A_ROUND, _PLANNED = 25_000, (7, 30)
-_MOST_ROUNDS, _PATIENCE = 64, 6  # Past the plan, a poor fit goes on while it gains.
+_MOST_ROUNDS = 64
+# Past the plan, a poor fit goes on while log M falls so much within so many rounds.
+_TO_KEEP, _TO_DRAW = (0.03, 6), (0.1, 4)
 _GOOD, _POOR = float(np.log(1 / 0.8)), float(np.log(1.9))  # Logs of the trials that a draw takes.
 _BAD = float(np.log(10))
 _SEARCHES = 20  # Rounds that leave the mixture as it is.
@@ -124,6 +126,7 @@ def fit_mixture(
 def _improve(
     land: Landscape, start: Start, init: Array, stream: Stream, draws: Any, optimizer: Any
 ) -> tuple[Fit, Report]:
+    gain, patience = _TO_KEEP if draws is None else _TO_DRAW
     draws, searches = (np.inf, _SEARCHES) if draws is None else (draws, 0)
     (for_rounds, for_luck), real = stream.split(3)[::2], init.dtype
     planned = jnp.clip(jnp.asarray(draws, real) / _DRAWS_FOR_A_ROUND, *_PLANNED)
@@ -155,13 +158,13 @@ def _improve(
         # The new peaks may show that the best so far is worse than it seemed.
         again = jnp.max(found[1] - now.best.mixture.log_prob(found[0]))
         best = now.best._replace(log_m=jnp.maximum(now.best.log_m, again))
-        idle = jnp.where(first | (fit.log_m < best.log_m - 0.03), 0, now.idle + 1)
+        idle = jnp.where(first | (fit.log_m < best.log_m - gain), 0, now.idle + 1)
         best = loops.choose(first | (fit.log_m < best.log_m) & (now.searched == 0), fit, best)
         # A mixture that has lost the mass, as it may with few effective draws, shows nothing.
         tells = first | (fit.log_normalizer > best.log_normalizer - _ASTRAY)
         report, number = loops.choose(tells, report, now.report), now.number + 1
         on_course = (number < 3) | ~(best.cost < _GOOD)
-        gaining = ~(best.cost < _POOR) & (idle < _PATIENCE) & (number < _MOST_ROUNDS)
+        gaining = ~(best.cost < _POOR) & (idle < patience) & (number < _MOST_ROUNDS)
         going = jnp.where(number < planned, on_course, gaining) & (now.searched == 0)
         # A search may find a far worse place, which the fit must then cover.
         resumes = (now.searched > 0) & (best.cost > _BAD) & (number < _MOST_ROUNDS)
