@@ -24,7 +24,7 @@ _HANDICAP, _SHUFFLE = 0.6, 0.3  # In log f / g: how old peaks and luck count in 
 _DRAWS_FOR_A_ROUND, _PLANNED = 25_000, (7, 30)
 _MOST_ROUNDS = 64
 # Past the plan, a poor fit goes on while log M falls so much within so many rounds.
-_TO_KEEP, _TO_DRAW = (0.03, 6), (0.1, 4)
+_TO_KEEP, _TO_DRAW, _PATIENCE_IF_WORSE = (0.03, 6), (0.1, 4), 8
 _GOOD, _POOR = float(np.log(1 / 0.8)), float(np.log(1.9))  # Logs of the trials that a draw takes.
 _BAD = float(np.log(10))
 _SEARCHES = 20  # Rounds that leave the mixture as it is.
@@ -164,7 +164,8 @@ def _improve(
         tells = first | (fit.log_normalizer > best.log_normalizer - _ASTRAY)
         report, number = loops.choose(tells, report, now.report), now.number + 1
         on_course = (number < 3) | ~(best.cost < _GOOD)
-        gaining = ~(best.cost < _POOR) & (idle < patience) & (number < _MOST_ROUNDS)
+        patient = idle < jnp.where(best.cost < 2 * _POOR, patience, _PATIENCE_IF_WORSE)
+        gaining = ~(best.cost < _POOR) & patient & (number < _MOST_ROUNDS)
         going = jnp.where(number < planned, on_course, gaining) & (now.searched == 0)
         # A search may find a far worse place, which the fit must then cover.
         resumes = (now.searched > 0) & (best.cost > _BAD) & (number < _MOST_ROUNDS)
