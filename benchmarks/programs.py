@@ -123,11 +123,15 @@ def eager(_):
         ours, theirs = (1e6 * t / repeats for t in race(many).values())
         line(name, ours, theirs, theirs / ours, verdict(theirs / ours, 0.8))
     names = []
+    build = lambda t: jaxmc.from_density(lambda x: -t * x**6)
+    build(0.5)
     jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: names.append(name))
     for value in range(20):
-        jaxmc.from_density(lambda x, t=1.0 + value: -t * x**6)
+        build(1.0 + value)
     count = sum(name.endswith("backend_compile_duration") for name in names)
-    print(f"\nCompilations for from_density with 20 values of a float in the closure: {count}.")
+    print(
+        f"\nCompilations for from_density with 20 more values of a float in the closure: {count}."
+    )
 
 
 def first_calls(only):

@@ -22,14 +22,14 @@ MAX_ELEMENTS = 2**31 - 1  # JAX indexes with int32.
 
 def as_key(key: Any) -> Array:
     """One typed key, from a typed key or a legacy uint32 one."""
-    if not isinstance(key, jax.Array | np.ndarray) or (
-        key.ndim == 0 and not jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
-    ):
+    is_array = isinstance(key, jax.Array | np.ndarray)
+    is_typed = is_array and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+    if not is_typed and not (is_array and key.ndim):
         raise TypeError(
             f"key must be a JAX random key, but it is {key!r}. "
             "Turn a seed into a key with jax.random.key(seed)."
         )
-    if not jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+    if not is_typed:
         if key.dtype != np.uint32:
             raise TypeError(
                 f"key must be a JAX random key, but it is an array of dtype {key.dtype}. "
@@ -46,7 +46,8 @@ def as_key(key: Any) -> Array:
 
 def as_shape(shape: Any, each: Shape = ()) -> Shape:
     """A tuple of sizes, from an int or a sequence. `each` is the shape of one draw."""
-    sizes = shape if isinstance(shape, Sequence) or np.ndim(shape) else (shape,)
+    several = type(shape) is not int and (isinstance(shape, Sequence) or np.ndim(shape))
+    sizes = shape if several else (shape,)
     result = tuple(as_count(size, "shape", minimum=0) for size in sizes)
     if math.prod(result + each) > MAX_ELEMENTS:
         raise ValueError(
@@ -59,6 +60,8 @@ def as_shape(shape: Any, each: Shape = ()) -> Shape:
 
 def as_count(value: Any, name: str, minimum: int = 1, maximum: float = math.inf) -> int:
     """A static integer within bounds."""
+    if type(value) is int and minimum <= value <= maximum:
+        return value
     if is_traced(value):
         raise TypeError(
             f"{name} must be known at compile time, but it is traced. Mark it static in jax.jit."
@@ -156,6 +159,8 @@ def broadcast_shapes(**shapes: Shape) -> Shape:
 
 def common_shape(*shapes: Shape) -> Shape:
     """`np.broadcast_shapes`, also for the symbolic sizes of `jax.export`."""
+    if len(set(shapes)) == 1:
+        return tuple(shapes[0])
     return tuple((jnp if any(map(is_symbolic, shapes)) else np).broadcast_shapes(*shapes))
 
 
