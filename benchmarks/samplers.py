@@ -104,8 +104,7 @@ def counts(fn, *args):
         jax.export.export(jax.jit(fn), platforms=[platform], disabled_checks=anywhere)(key, *args)
         for platform in ("cuda", "tpu")
     )
-    options = {"xla_backend_extra_options": "xla_cpu_small_while_loop_byte_threshold=0"}
-    run = jax.jit(cuda.call).lower(key, *args).compile(options)
+    run = jax.jit(cuda.call).lower(key, *args).compile()
     with tempfile.TemporaryDirectory() as folder:
         with jax.profiler.trace(folder):
             jax.block_until_ready(run(key, *args))

@@ -74,10 +74,10 @@ def mixture(*parts):
     return law
 
 
-@pytest.mark.slow
+@pytest.mark.ci
 def test_separated_modes(dtype, key):
     build = lambda far: mc.from_density(lambda x: jnp.logaddexp(-(x**2) / 2, -((x - far) ** 2) / 2))
-    for far in (20.0, 50.0, 3000.0):
+    for far in (20.0, 50.0, 300.0, 3000.0):
         law, reference = jax.jit(build)(far), mixture((0.5, 0, 1), (0.5, far, 1))
         assert_promise(law.quantile, reference, dtype)
         assert_law(law.sample(key, 100_000), reference)

@@ -18,6 +18,7 @@ from jaxmc.numerics import floats
 Encloser = Callable[[tuple[Interval, Array]], Enclosure]
 
 _CUSP = 12.0  # A peak with heavy shoulders can be far higher than its tangents suggest.
+_STEEP = 2.0  # The change in the slope of log f between two nodes, times their distance.
 _FRINGE = 16  # Floats beside a node. Outward rounding would see a step on a panel's edge in them.
 
 
@@ -26,7 +27,7 @@ def by_slopes(sampled: Sampled, span: Array) -> Array:
     gaps = np.diff(rule_for(span.dtype).nodes)[:, None]
     slope, log_f = sampled.power * span, sampled.log_f
     rise, fall = slope[:-1] * gaps, -slope[1:] * gaps
-    peaked = (rise > 0) & (fall > 0) & (rise + fall > 2)
+    peaked = (rise > 0) & (fall > 0) & (rise + fall > _STEEP)
     tangents = jnp.minimum(log_f[:-1] + rise, log_f[1:] + fall)
     height = jnp.maximum(tangents, jnp.maximum(log_f[:-1], log_f[1:])) + _CUSP
     # Without slopes, a node that stands well above both its neighbours shows the same.
@@ -68,6 +69,9 @@ def by_bounds(encloser: Encloser, sampled: Sampled) -> Array:
         sampled.power[part] * (width / sampled.offset[part]) for part in (np.s_[:-1], np.s_[1:])
     ]
     stray = jnp.maximum(most - jnp.maximum(*ends), jnp.minimum(*ends) - least).astype(x.dtype)
+    # The nodes show no curve if f rises steeply at one and falls at the next: allow their tangents.
+    peaked = (ends[0] > 0) & (ends[1] < 0) & (ends[0] - ends[1] > _STEEP)
+    stray = jnp.where(peaked, jnp.maximum(stray, 0) + 2 * jnp.minimum(ends[0], -ends[1]), stray)
     # Slopes of +-s make a tent of height s / 2, whose mean is below s / 4 * exp(s / 2).
     seen, stray = jnp.maximum(log_f[:-1], log_f[1:]), jnp.maximum(stray, 0)
     by_slope = jnp.where(
