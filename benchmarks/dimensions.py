@@ -43,7 +43,6 @@ MODELS = {
     "Logistic, 20 by 1,000": (lambda: logistic(20, 1000), 2),
     "Logistic, 30 by 1,000": (lambda: logistic(30, 1000), None),
     "Logistic, 40 by 1,000": (lambda: logistic(40, 1000), None),
-    "Logistic, 60 by 1,000": (lambda: logistic(60, 1000), None),
 }
 
 
