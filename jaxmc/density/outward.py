@@ -176,6 +176,6 @@ def _next_stride(
 def _rule() -> np.ndarray:
     """For each node on [0, 1]: its place, its weight, and its weights in the two highest terms."""
     degree = _NODES - 1
-    nodes = np.array([-1, *legendre.Legendre.basis(degree).deriv().roots(), 1])
+    nodes = np.array([-1, *legendre.Legendre.basis(degree).deriv().roots().real, 1])
     terms = np.linalg.inv(legendre.legvander(nodes, degree))
     return np.stack([(nodes + 1) / 2, terms[0], terms[-1], terms[-2]], axis=1)
