@@ -11,6 +11,7 @@ from scipy import stats
 
 import jaxmc
 from benchmarks import peers, races
+from benchmarks.exporting import lowered_for
 from benchmarks.timing import heading, jitted, line, race, verdict
 
 N = 2**20
@@ -99,11 +100,8 @@ def samplers(only):
 
 def counts(fn, *args):
     """From the program for CUDA and for a TPU. The CPU's XLA fuses and runs the first."""
-    key, anywhere = jax.random.key(0), [jax.export.DisabledSafetyCheck.platform()]
-    cuda, tpu = (
-        jax.export.export(jax.jit(fn), platforms=[platform], disabled_checks=anywhere)(key, *args)
-        for platform in ("cuda", "tpu")
-    )
+    key = jax.random.key(0)
+    cuda, tpu = (lowered_for(platform, fn, key, *args) for platform in ("cuda", "tpu"))
     run = jax.jit(cuda.call).lower(key, *args).compile()
     with tempfile.TemporaryDirectory() as folder:
         with jax.profiler.trace(folder):

@@ -11,6 +11,7 @@ from jax.interpreters import mlir
 from scipy import stats
 
 import jaxmc as mc
+from benchmarks.exporting import lowered_for
 from jaxmc.cpu.polynomials import log_positive
 from tests.laws import assert_independent, assert_law, assert_mean, assert_share
 from tests.problems import QUARTIC, quick
@@ -19,11 +20,6 @@ from tests.random.test_laws import CALLS, COUNTS
 N = 200_000
 # The largest float32 errors of a TPU, in ulp, from JAX's page "Numerical accuracy".
 TPU_ERRORS = {lax.exp_p: 116, lax.expm1_p: 1772, lax.log_p: 4031, lax.log1p_p: 4034, lax.div_p: 198}
-
-
-def lowered_for(platform, fn, *args):
-    anywhere = [jax.export.DisabledSafetyCheck.platform()]
-    return jax.export.export(jax.jit(fn), platforms=[platform], disabled_checks=anywhere)(*args)
 
 
 def on(platform, fn, *args):
