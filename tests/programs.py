@@ -132,7 +132,8 @@ def assert_encloses(fn, boxes, rng):
     plain = jax.jit(jax.vmap(jax.vmap(lambda box: enclose(staged, box))))(ends)
     tight = jax.jit(jax.vmap(lambda box: bound(staged, box).range))(boxes)
     (low, high), nan, tight = jax.tree.map(np.asarray, (plain.range, plain.nan, tight))
-    values = np.asarray(jax.jit(jax.vmap(jax.vmap(fn)))(points))
+    # Row by row, since JAX 0.10 drops a NaN from the maximum of 4,096 elements or more.
+    values = np.stack(list(map(jax.jit(jax.vmap(fn)), points)))
     undefined = np.isnan(values)
     for name, holds in {
         "range": undefined | ((values >= low[0]) & (values <= high[0])),

@@ -57,8 +57,10 @@ class _GammaPower(Family):
         a, rate, power = self._form()
         g = frozen(jnp.maximum(a, 1))
         anchor = frozen(jnp.minimum((g if power is None else g ** (1 / power)) / rate, _largest(x)))
-        lift = jnp.where(anchor < jnp.finfo(x.dtype).tiny * _LIFT, _LIFT, 1).astype(x.dtype)
-        x, lifted = x * lift, anchor * lift
+        small = anchor < jnp.finfo(x.dtype).tiny * _LIFT
+        lift = jnp.where(small, _LIFT, 1).astype(x.dtype)
+        # Not x * 1, whose bounds round the least float down to zero and so spoil a proof.
+        x, lifted = jnp.where(small, x * lift, x), anchor * lift
         log_ratio = log_of_ratio(x, lifted, x - lifted)
         if power is None:
             height, fall = _log_density(a, anchor, rate), rate / lift * (x - lifted)
