@@ -47,6 +47,13 @@ def test_its_quantiles_moments_and_gradients(key):
     np.testing.assert_allclose(x, [[1e5, -1e30]] * 99, 3e-7)
 
 
+@pytest.mark.ci
+def test_the_gradient_holds_from_many_floats_to_less_than_one(key):
+    scales = np.float32([1e-2, 3e-3, 1e-3, 5e-4, 3e-4, 2e-4, 1e-4, 1e-6])
+    mean = lambda scales: far_normal(0.5, scales, 1.5, 9).sample(key, N).mean(0).sum()
+    np.testing.assert_allclose(jax.jit(jax.grad(mean))(scales), 2 * scales, 5 / np.sqrt(N))
+
+
 def test_a_base_that_has_lost_its_digits_is_refused(key):
     with pytest.raises(ValueError, match=r"low=0.0 and high=1.0 is lost in the rounding"):
         mc.Truncated(mc.Laplace(1e8), 0, 1)

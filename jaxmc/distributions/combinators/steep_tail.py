@@ -48,8 +48,20 @@ class SteepEnd(NamedTuple):
         """The quantile of that exponential: at p, or if p is negative, the one that is now x."""
         rising = self.slope > 0
         depth = log_of_pair(jnp.abs(jnp.where(rising, p, q)), jnp.abs(jnp.where(rising, q, p)))
-        depth = jnp.where(p < 0, frozen((x - self.place) * self.slope), depth)
+        depth = jnp.where(p < 0, -frozen(self)._mean_depth(frozen(x)), depth)
         return self.place + ratio(depth, self.slope)
+
+    def _mean_depth(self, x: Array) -> Array:
+        """In decay lengths, over all that is drawn as x. One float may span very many of them."""
+        inward = jnp.where(self.slope > 0, 1, -1)
+        inner, outer = floats.step(x, inward), floats.step(x, -inward)
+        first, last = (
+            jnp.abs(((x - self.place) + (side - self.place)) * (0.5 * self.slope))
+            for side in (inner, outer)
+        )
+        first = jnp.where((inner == self.place) | (x == self.place), 0, first)  # No draw is an end.
+        width = jnp.clip(last - first, 1e-6, 80)
+        return first + (1 - width / jnp.expm1(width))
 
 
 def steep_end(law: Any, low: Array, high: Array) -> SteepEnd:
