@@ -105,7 +105,7 @@ def test_shapes_supports_and_methods(key):
 SHAPES = {"a": 2, "b": 3.5, "c": 1.5, "df": 4, "mu": 3.0, "n": 9, "p": 0.3, "s": 0.5}
 
 
-@pytest.mark.parametrize("name", quick(from_scipy._LAWS, "beta", "gamma", "poisson"))
+@pytest.mark.parametrize("name", quick(from_scipy._LAWS, "norm", "poisson"))
 def test_a_frozen_scipy_law_is_the_same_law(name):
     family = getattr(stats, name)
     shapes = [SHAPES[each] for each in (family.shapes or "").replace(",", "").split()]

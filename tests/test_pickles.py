@@ -130,6 +130,7 @@ def test_tables_are_stored_as_the_users_arrays():
         assert len(pickle.dumps(round_trip(law))) < 600
 
 
+@pytest.mark.ci
 def test_a_detached_table_can_be_kept(key):
     law = mc.from_density(lambda x: -(x**4))
     with pytest.raises(TypeError, match=r"pickle `law.detach\(\)`"):

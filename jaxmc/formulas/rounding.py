@@ -80,8 +80,10 @@ def noise_at(fn: Staged, x: Array, real: np.dtype) -> Noise:
         (variance, of_range), slope = measure(inside=True)
     except (TypeError, ValueError, NotImplementedError):  # Some operation has no derivative.
         (variance, of_range), slope = measure(inside=False)
-    grain = _sum_of_squares(_GRAIN * jnp.finfo(x.dtype).eps * x * slope) if continuous else 0
-    own = jnp.maximum(variance - grain, 0)
+    own = variance
+    if continuous:
+        grain = _if_finite(jnp.abs(_GRAIN * jnp.finfo(x.dtype).eps * x * slope))
+        own = jnp.maximum(variance - _sum_of_squares(grain), 0)
     return Noise(*map(jnp.sqrt, (variance + of_range, own + of_range, of_range)))
 
 
@@ -121,9 +123,13 @@ def _extreme(size: Array, brink: float) -> Array:
     return (size < brink * info.tiny) | (size > info.max / brink)
 
 
-def _sum_of_squares(errors: Array) -> Array:
+def _if_finite(size: Array) -> Array:
     """A discarded branch leaves NaN, which does not count."""
-    return jnp.sum(jnp.where(jnp.isfinite(errors), jnp.minimum(jnp.abs(errors), 1e6) ** 2, 0))
+    return jnp.where(size < np.inf, size, 0)
+
+
+def _sum_of_squares(sizes: Array) -> Array:
+    return jnp.sum(jnp.minimum(sizes, 1e6) ** 2)
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(2,))
@@ -136,7 +142,7 @@ def _counted(v: Array, variances: Variances, brink: float) -> Array:
 def _count(brink: float, saved: tuple[Array, Variances], effect: Array) -> tuple[Array, Any]:
     v, zeros = saved
     info, size, real = jnp.finfo(v.dtype), jnp.abs(v), zeros[0].dtype
-    whole = jnp.abs(effect).astype(real) * jnp.maximum(size, info.tiny)
+    whole = _if_finite(jnp.abs(effect).astype(real) * jnp.maximum(size, info.tiny))
     errors = _DEVIATION * float(info.eps) * whole, jnp.where(_extreme(size, brink), whole, 0)
     return effect, tuple(0 * zeros[0] + _sum_of_squares(part).astype(real) for part in errors)
 

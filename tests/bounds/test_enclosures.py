@@ -176,5 +176,5 @@ def test_a_wrong_derivative_rule_cannot_mislead_the_bound():
 def test_the_excess_shrinks_with_the_square_of_the_width():
     staged = stage(lambda x: x - x**2, jnp.float32(0), name="fn")
     box = Interval(jnp.float32(0.49), jnp.float32(0.51))
-    assert enclose(staged, box).range.high > 0.269
-    assert 0.25 <= bound(staged, box).range.high < 0.2503
+    assert jax.jit(enclose)(staged, box).range.high > 0.269
+    assert 0.25 <= jax.jit(bound)(staged, box).range.high < 0.2503

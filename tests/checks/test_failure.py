@@ -97,14 +97,14 @@ def test_without_throw_each_element_has_its_status(key):
 
 
 def test_lanes_that_run_out_are_missing(key):
-    draws = mc.rejection_sample(
-        key, mc.Binomial(10, 0.3), mc.Poisson(3), 10_000, log_m=1.0, max_trials=3, throw=False
-    )
+    laws = mc.Geometric(0.5), mc.Geometric(0.25)
+    draws = mc.rejection_sample(key, *laws, 10_000, log_m=1.0, max_trials=3, throw=False)
     assert draws.status == mc.Status.MAX_TRIALS
     assert draws.trials.max() == 3
     assert_share(np.sum(draws.samples == -1), 10_000, (1 - math.exp(-1)) ** 3)
 
 
+@pytest.mark.ci
 def test_a_hopeless_problem_stops_early(key):
     target, proposal = mc.Normal(jnp.zeros(50)), mc.Normal(jnp.zeros(50), 2)
     arguments = (key, target, proposal, 10**6)

@@ -152,13 +152,14 @@ def test_the_score_gradient_of_a_discrete_target(key):
 
 
 @pytest.mark.parametrize("draws", [vector_draws, count_draws])
-@pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
+@pytest.mark.parametrize("mode", quick([jax.grad, jax.jacfwd], jax.grad))
 def test_differentiating_vector_or_discrete_samples_is_an_error(draws, mode, key):
     with pytest.raises(TypeError, match=r"Draws\.expectation"):
         mode(lambda t: jnp.mean(draws(key, t).samples))(2.0)
     assert mode(lambda t: jnp.mean(jax.lax.stop_gradient(draws(key, t)).samples))(2.0) == 0
 
 
+@pytest.mark.ci
 def test_a_score_gradient_with_a_moving_support_is_an_error(key):
     with pytest.raises(TypeError, match="support moves"):
         jax.grad(

@@ -59,6 +59,7 @@ def interpolated(heights, **options):
 
 
 @pytest.mark.parametrize("name", NARROW)
+@pytest.mark.ci
 def test_nothing_hides_in_a_table(name):
     law = interpolated(NARROW[name])
     assert law.proven

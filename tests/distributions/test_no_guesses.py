@@ -54,6 +54,7 @@ def test_the_gradient_holds_from_many_floats_to_less_than_one(key):
     np.testing.assert_allclose(jax.jit(jax.grad(mean))(scales), 2 * scales, 5 / np.sqrt(N))
 
 
+@pytest.mark.ci
 def test_a_base_that_has_lost_its_digits_is_refused(key):
     with pytest.raises(ValueError, match=r"low=0.0 and high=1.0 is lost in the rounding"):
         mc.Truncated(mc.Laplace(1e8), 0, 1)

@@ -113,6 +113,7 @@ def test_every_method_in_any_units(kind, dtype, key):
         np.testing.assert_allclose([mean[0], variance[0]], expected, tolerance)
 
 
+@pytest.mark.ci
 def test_the_solar_spectrum(key):
     law, exact = mc.PiecewiseLinear(*SOLAR), Lines(*SOLAR)
     assert_law(law.sample(key, 2**20), exact)

@@ -42,6 +42,7 @@ def test_worked_problem(name, dtype):
     assert_proven(mc.find_envelope(*problem.make(), prove=True), problem.log_m, problem.digits)
 
 
+@pytest.mark.ci
 def test_a_needle_wherever_it_is(dtype):
     find = lambda place: mc.find_envelope(lambda x: needle(x, place), mc.Cauchy(), prove=True)
     places = PLACES.astype(dtype)

@@ -98,6 +98,7 @@ def test_degenerate_weights(key):
         weigh(key, 10**4, np.nan)
 
 
+@pytest.mark.ci
 def test_pareto_k_and_smoothing_match_blackjax(key):
     run = lambda **options: mc.importance_sample(
         key, mc.Normal(0, 4), mc.Normal(), 10**4, **options

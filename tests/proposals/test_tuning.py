@@ -20,7 +20,7 @@ def tune_gamma(alpha, beta, start, **options):
     return mc.tune_proposal(mc.Gamma(alpha, beta), family, start, **options)
 
 
-@pytest.mark.parametrize("count", quick([4, 1000], 4))
+@pytest.mark.parametrize("count", [pytest.param(4, marks=pytest.mark.ci), *quick([1000])])
 def test_gamma_rates_under_vmap(count, dtype):
     rng = np.random.default_rng(0)
     alpha = np.append(
@@ -34,7 +34,6 @@ def test_gamma_rates_under_vmap(count, dtype):
     np.testing.assert_array_equal(tuning.proposal.rate, tuning.params)
 
 
-@pytest.mark.slow
 def test_tied_peaks(dtype):
     tuning = mc.tune_proposal(
         lambda x: -(x**2) / 2, lambda p: mc.Cauchy(p["loc"], p["scale"]), {"loc": 1.5, "scale": 3}

@@ -24,7 +24,7 @@ def assert_log_m(log_m, expected, dtype, digits=0.0, size=1.0):
 
 
 @pytest.mark.parametrize("mode", quick(["eager", "jit"], "eager"))
-@pytest.mark.parametrize("name", quick(PROBLEMS, "beta(3,5)", "maize"))
+@pytest.mark.parametrize("name", quick(PROBLEMS, "beta(3,5)"))
 def test_worked_problem(name, mode, dtype, key):
     problem = PROBLEMS[name]
 

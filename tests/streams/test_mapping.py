@@ -119,6 +119,7 @@ def test_a_slow_element_does_not_make_the_others_wait(key):
     assert found[11] == 0
 
 
+@pytest.mark.ci
 def test_the_message_is_about_the_first_element_that_failed(key):
     heights = np.full(300_000, 2.4, np.float32)
     heights[[200_001, 290_000]] = 1e-30, 1e-20

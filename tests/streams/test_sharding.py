@@ -48,13 +48,14 @@ WORK = {
 
 
 @pytest.mark.parametrize("name", quick(WORK, "rejection"))
-def test_the_same_result_on_any_mesh(name, key):
+@pytest.mark.parametrize("sizes", quick([(1,), (2,), (2, 4)], (2,)), ids=str)
+def test_the_same_result_on_any_mesh(name, sizes, key):
     alone = WORK[name](key, None)
-    for mesh in (mesh_of(1), mesh_of(2), mesh_of(2, 4, kind=AxisType.Auto)):
-        compiled = jax.jit(lambda key, mesh=mesh: WORK[name](key, mesh)).lower(key).compile()
-        assert_no_collective_in_a_loop(compiled)
-        for ours, theirs in zip(*map(jax.tree.leaves, (compiled(key), alone)), strict=True):
-            np.testing.assert_allclose(ours, theirs, 2e-6)
+    mesh = mesh_of(*sizes, kind=AxisType.Auto) if len(sizes) > 1 else mesh_of(*sizes)
+    compiled = jax.jit(lambda key: WORK[name](key, mesh)).lower(key).compile()
+    assert_no_collective_in_a_loop(compiled)
+    for ours, theirs in zip(*map(jax.tree.leaves, (compiled(key), alone)), strict=True):
+        np.testing.assert_allclose(ours, theirs, 2e-6)
 
 
 def test_draws_stay_on_their_devices_and_failure_is_seen(key):
@@ -128,7 +129,7 @@ INSIDE = {
 }
 
 
-@pytest.mark.parametrize("name", quick(INSIDE, "gamma", "fixed target"))
+@pytest.mark.parametrize("name", quick(INSIDE, "gamma"))
 def test_inside_shard_map(name, key):
     keys, values = jax.random.split(key), jnp.array([1.5, 2.5])
     run = jax.shard_map(
