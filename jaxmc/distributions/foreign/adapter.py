@@ -1,6 +1,6 @@
 """An adapter for the distributions of Distrax, NumPyro and TFP. It imports none of them."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -170,6 +170,15 @@ class Foreign(Family):
         if not (denied or self._discrete):
             data = hidden_parameters(lambda key, d: self._sample_from(skeleton.fill(d), key), data)
         return forbid_gradient(x, data, _NO_GRADIENT)
+
+    def _ready(self, *inputs: Array) -> tuple[Self, Array]:
+        """Points follow the parameters to a wider type, since TFP refuses a mixture."""
+        ready, valid = super()._ready(*inputs)
+        wide = arguments.common_float(*inputs, np.zeros((), self._real))
+        if wide != np.float64:
+            return ready, valid
+        dtypes = (wide if jnp.issubdtype(kind, jnp.floating) else kind for kind in self._dtypes)
+        return ready._replace(_dtypes=tuple(dtypes)), valid
 
     def _reach(self) -> Support:
         return self.support
