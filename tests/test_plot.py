@@ -24,6 +24,7 @@ def curve(ax, label):
     return line.get_data()
 
 
+@pytest.mark.ci
 def test_rejection(ax, key):
     assert mc.plot.rejection(key, mc.Beta(3, 5), mc.Uniform(), log_m=np.log(2.4), ax=ax) is ax
     rejected, accepted = (points.get_offsets().T for points in ax.collections)

@@ -79,6 +79,7 @@ def test_a_few_draws_at_a_time_follow_the_law(name, key, dtype):
         assert_law(np.concatenate([each.samples for each in draws]), law(a, b))
 
 
+@pytest.mark.ci
 def test_many_draws_come_from_a_table(key):
     draws = mc.sample(key, lambda x: -(x**4), (100, 1000))
     assert (draws.method, draws.samples.shape, draws.acceptance_rate) == ("table", (100, 1000), 1)
@@ -135,6 +136,7 @@ SLOPES = {
 
 
 @pytest.mark.parametrize("name", quick(SLOPES, "a shape"))
+@pytest.mark.ci
 def test_a_draw_has_its_implicit_derivative(name, key, dtype):
     make, t, slope = SLOPES[name]
 

@@ -135,6 +135,7 @@ def test_no_mass_anywhere(key):
         mc.find_envelope(lambda x: x - jnp.inf, mc.Uniform())
 
 
+@pytest.mark.ci
 def test_a_traced_support_that_is_not_covered(key):
     def draw(high, rate):
         return mc.rejection_sample(

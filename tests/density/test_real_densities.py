@@ -129,6 +129,7 @@ def gamma(a, scale, constant=0.0, **options):
 
 
 @pytest.mark.parametrize("scale", [1e-35, 4.14e-21, 2.5e-19, 1, 2e30, 1e35])
+@pytest.mark.ci
 def test_any_unit_of_energy(scale):
     law = gamma(1.5, scale)
     assert law.proven

@@ -151,6 +151,7 @@ def test_a_gradient_that_does_not_exist_is_an_error(make, message, key):
         jax.jit(jax.grad(lambda p: jnp.mean(make(p).sample(key, 3)))).lower(0.3)
 
 
+@pytest.mark.ci
 def test_categorical_with_repeated_values_logits_and_batches(key):
     law = mc.Categorical(
         logits=np.log([[1, 2, 3, 4], [4, 3, 2, 1.0]]) + 100, values=[2.5, -1, 2.5, 7]

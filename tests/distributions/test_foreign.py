@@ -193,6 +193,7 @@ TAILS = {
 
 
 @pytest.mark.parametrize("name", quick(TAILS, "normal"))
+@pytest.mark.ci
 def test_tails_and_quantiles(name, dtype):
     make, reference = TAILS[name]
     law, u = mc.as_distribution(make()), np.array([0.3, 1e-2, 1e-3, 1e-6, 1e-10, 1e-14])

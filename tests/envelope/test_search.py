@@ -177,6 +177,7 @@ def gamma_envelope(parameters):
     return mc.find_envelope(Partial(jstats.gamma.logpdf, a=alpha), mc.Gamma(2, b)).log_m
 
 
+@pytest.mark.ci
 def test_the_derivative_in_target_and_proposal(dtype):
     gradient = jax.grad(gamma_envelope)(jnp.array([2.5, 0.5]))
     from_alpha = (gamma_log_m(2.5 + 1e-5, 1, 2, 0.5) - gamma_log_m(2.5 - 1e-5, 1, 2, 0.5)) / 2e-5

@@ -72,6 +72,7 @@ SCALAR = {
 
 
 @pytest.mark.parametrize("name", quick(SCALAR, "gamma"))
+@pytest.mark.ci
 def test_scalar_envelopes(name, dtype):
     make, cases = SCALAR[name]
     find = jax.jit(lambda s, case: mc.find_envelope(*make(s, case), throw=False))

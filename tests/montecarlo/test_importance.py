@@ -88,6 +88,7 @@ def test_a_constant_changes_only_the_normalizer(shift, key):
     assert float(shifted.log_normalizer - plain.log_normalizer) == approx(shift, abs=1e-4)
 
 
+@pytest.mark.ci
 def test_degenerate_weights(key):
     nothing = weigh(key, 10**4, -np.inf)
     assert np.isnan([nothing.ess, nothing.pareto_k, nothing.expectation(jnp.square).value]).all()

@@ -107,6 +107,7 @@ def test_mandelbrot_area(mode, dtype, key):
     assert 6.25 * float(draws.acceptance_rate) == approx(1.526, abs=0.002 + SIGMAS * error)
 
 
+@pytest.mark.ci
 def test_vmap_over_keys_and_parameters(key):
     def draw(key, a):
         return mc.rejection_sample(key, lambda x: (a - 1) * jnp.log(x), mc.Uniform(), log_m=0.0)

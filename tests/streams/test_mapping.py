@@ -58,6 +58,7 @@ def test_nested_over_keys_and_over_parameters(name, shape, key):
     assert_same(nested, [[one(key, each) for key in keys] for each in t])
 
 
+@pytest.mark.ci
 def test_keys_alone_follow_the_law_and_keep_their_own_counts(key):
     one = lambda key: mc.rejection_sample(key, beta_3_5, mc.Uniform(), log_m=np.log(2.4))
     draws = jax.jit(jax.vmap(one))(jax.random.split(key, 200_000))

@@ -127,6 +127,7 @@ def test_the_alias_table_is_exact():
         np.testing.assert_allclose(implied_probabilities(weights), expected, 5e-7, 1e-38)
 
 
+@pytest.mark.ci
 def test_a_long_categorical_run_is_exact(key):
     """A long run tosses with 18 bits here, and must mend the tosses that those leave open."""
     weights, n = np.random.default_rng(0).random(2**14), 2**21 + 1
