@@ -11,6 +11,7 @@ from jaxmc.checks.tracers import lenient
 from jaxmc.derivatives.rules import finite, frozen, is_perturbed, jvp_of_perturbed
 from jaxmc.distributions.base import Distribution
 from jaxmc.numerics import floats
+from jaxmc.numerics.bisection import first_true
 from jaxmc.runtime import loops
 from jaxmc.runtime.compiled import Skeleton, separate
 from jaxmc.runtime.kept_calls import kept
@@ -140,4 +141,4 @@ def search_quantile(law: Distribution, p: Array, q: Array, low: Any, high: Any) 
     law, p, q, low, high = frozen((law, p, q, low, high))
     shape = np.broadcast_shapes(p.shape, law.batch_shape)
     low, high = (jnp.broadcast_to(floats.saturated(e, law.dtype), shape) for e in (low, high))
-    return floats.first_true(lambda k: reaches(*law._tails(k), p, q), low, high)
+    return first_true(lambda k: reaches(*law._tails(k), p, q), low, high)

@@ -18,7 +18,7 @@ from jaxmc.formulas import steps
 from jaxmc.formulas.borders import Survey
 from jaxmc.jumps.moving_function import AROUND, Moving, distances, drift, scattered, twice_mapped
 from jaxmc.numerics import floats
-from jaxmc.runtime import loops
+from jaxmc.numerics.bisection import Bracket, bisect, by_length
 
 LINES = 512
 _HALVINGS = 20
@@ -94,8 +94,11 @@ def cross_borders(fn: Moving, lines: Lines, needs: int) -> tuple[Array, Array]:
     luck = scattered(changed.shape).astype(real)
     entry = choose_step(found, jnp.where(changed > 0, 0.1 + 0.5 * (changed > 0.5) + 0.4 * luck, 0))
     least = jnp.where(changed[rows, entry] > 0.5, 0.5, 0)
-    share = _bisect(lambda s: jnp.abs(phase(*read(s)) - ends[0])[rows, entry] > least, real)
-    shares = _around(lines, share)
+
+    def unchanged(_: Bracket, share: Array) -> tuple[Array, None]:
+        return ~(jnp.abs(phase(*read(share)) - ends[0])[rows, entry] > least), None
+
+    shares = _around_break(lines, unchanged)
 
     found, slopes = jax.vmap(read, out_axes=1)(shares[1:3])
     each = jax.vmap(distances)(found, slopes)
@@ -117,13 +120,11 @@ def cross_leaps(fn: Moving, lines: Lines, size: Array, of_exp: bool = False) -> 
     def change(a: Array, b: Array) -> Array:
         return jnp.sum(jnp.nan_to_num(jnp.abs(a - b) / size, posinf=1e9), axis=(1, 2))
 
-    def halve(i: Array, low: Array) -> Array:
-        half = 0.5 ** (i + 1).astype(low.dtype)
-        a, b, c = jax.vmap(read)(low + half * jnp.arange(3, dtype=low.dtype)[:, None])
-        return jnp.where(change(a, b) >= change(b, c), low, low + half)
+    def steeper_beyond(now: Bracket, share: Array) -> tuple[Array, None]:
+        a, b, c = jax.vmap(read)(jnp.stack([now.near, share, now.far]))
+        return ~(change(a, b) >= change(b, c)), None
 
-    share = loops.fori_loop(_HALVINGS, halve, jnp.zeros(LINES, lines.start.dtype))
-    return jax.vmap(lines.at)(_around(lines, share))
+    return jax.vmap(lines.at)(_around_break(lines, steeper_beyond))
 
 
 def jets_at(fn: Moving, lines: Lines, points: Array, of_exp: bool = False) -> Array:
@@ -137,15 +138,10 @@ def noise_in(values: Array, size: Any) -> Array:
     return 4 * jnp.mean(jnp.minimum(jnp.nan_to_num(drift(values)), 0.01 * size), axis=0)
 
 
-def _bisect(beyond: Callable[[Array], Array], real: Any) -> Array:
-    def halve(i: Array, low: Array) -> Array:
-        middle = low + 0.5 ** (i + 1).astype(real)
-        return jnp.where(beyond(middle), low, middle)
-
-    return loops.fori_loop(_HALVINGS, halve, jnp.zeros(LINES, real))
-
-
-def _around(lines: Lines, share: Array) -> Array:
+def _around_break(lines: Lines, look: Callable[[Bracket, Array], tuple[Array, None]]) -> Array:
+    """Shares of each line, `AROUND` the one that bisection with `look` finds."""
+    start = jnp.zeros(LINES, lines.start.dtype)
+    share = bisect(look, Bracket(start, start + 1), _HALVINGS, by_length).near
     coarse = jnp.where(lines.step == 0, np.nan, floats.spacing(lines.at(share)) / abs(lines.step))
     reach = jnp.clip(4 * jnp.nanmean(jnp.minimum(coarse, 0.05), axis=1), _REACH)
     return share + AROUND[:, None] * reach

@@ -1,13 +1,11 @@
 """Floats as an ordered set of integers: bisection there ends in 32 or 64 steps at any scale."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc.runtime import loops
 from jaxmc.runtime.linear_primitives import scale
 
 
@@ -97,21 +95,6 @@ def saturated(x: Any, dtype: Any) -> Array:
 def square_safe(dtype: Any) -> float:
     """How far from 1, as a factor, a density can be trusted to square its argument."""
     return 1e150 if dtype == jnp.float64 else 1e18
-
-
-def first_true(holds: Callable[[Array], Array], low: Array, high: Array) -> Array:
-    """The least x in [low, high] at which the monotone test `holds`; `high` if there is none.
-
-    `low` and `high` are floats or integers with the shape of the result. `high` is not tested.
-    """
-
-    def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = ends
-        x = middle(low, high)
-        found = holds(x) | (low >= high)
-        return jnp.where(found, low, step(x, 1)), jnp.where(found & (low < high), x, high)
-
-    return loops.while_loop(lambda ends: jnp.any(ends[0] < ends[1]), halve, (low, high))[1]
 
 
 def _integer_for(dtype: Any) -> np.dtype:

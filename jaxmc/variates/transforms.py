@@ -17,6 +17,7 @@ from jaxmc.derivatives.rules import is_perturbed, jvp_of_perturbed, nan_tangent_
 from jaxmc.formulas.dependence import jumps_can_move
 from jaxmc.formulas.staging import Staged, stage
 from jaxmc.numerics import floats
+from jaxmc.numerics.bisection import first_true
 from jaxmc.runtime.compiled import compiled
 from jaxmc.runtime.kept_calls import kept
 from jaxmc.streams.stream import Stream
@@ -127,7 +128,7 @@ def _least_point(cdf: Staged, u: Array, low: Array, high: Array) -> Array:
         # A formula may overflow to NaN far out, where the CDF is 0 or 1.
         return jnp.where(jnp.isnan(value), x > 0, value >= u)
 
-    x = floats.first_true(reached, low, high)
+    x = first_true(reached, low, high)
     x = jnp.where(u == 0, low, x)
     # A formula may be 0 / 0 at an end itself, so the float beside it can vouch for it.
     values = _cdf_at(cdf, jnp.stack([x, jnp.clip(x, *floats.interior(low, high))]))

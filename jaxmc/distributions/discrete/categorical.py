@@ -24,7 +24,7 @@ from jaxmc.distributions.weights import (
     require_some_weight,
     running_sum,
 )
-from jaxmc.numerics import floats
+from jaxmc.numerics.bisection import first_true
 from jaxmc.numerics.series import log_or_minus_inf
 from jaxmc.runtime.compiled import compiled
 from jaxmc.streams.stream import Stream
@@ -148,7 +148,7 @@ class Categorical(Family):
     def _quantile(self, p: Array, q: Array) -> Array:
         values, lower, upper = self._running_tails()
         first = jnp.zeros(np.broadcast_shapes(p.shape, self.batch_shape), jnp.int32)
-        place = floats.first_true(
+        place = first_true(
             lambda i: reaches(pick(lower, i), pick(upper, i), p, q),
             first,
             first + (self._size - 1),

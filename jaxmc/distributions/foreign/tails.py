@@ -14,6 +14,7 @@ from jax import Array
 from jaxmc.derivatives.rules import frozen
 from jaxmc.distributions.base import Distribution
 from jaxmc.numerics import floats
+from jaxmc.numerics.bisection import Bracket, bisect
 from jaxmc.numerics.series import by_precision, log1m_exp, log_or_minus_inf, log_sum_exp
 from jaxmc.runtime import loops
 
@@ -103,10 +104,7 @@ def _falling_distance(law: Distribution, x: Array, sign: Array) -> Array:
     """A distance from x over which the density falls by a factor e, to within an octave."""
     info, height = jnp.finfo(x.dtype), law.log_prob(x)
 
-    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = floats.middle(*ends)
-        level = law.log_prob(x + sign * middle) >= height - 1
-        return jnp.where(level, middle, ends[0]), jnp.where(level, ends[1], middle)
+    def look(_: Bracket, distance: Array) -> tuple[Array, None]:
+        return law.log_prob(x + sign * distance) >= height - 1, None
 
-    ends = (floats.spacing(x), jnp.full_like(x, info.max / 4))
-    return loops.fori_loop(info.nexp, halve, ends)[0]
+    return bisect(look, Bracket(floats.spacing(x), jnp.full_like(x, info.max / 4)), info.nexp).near

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxmc.cpu.kernels import apart
 from jaxmc.derivatives.quotient import quotient
 from jaxmc.derivatives.rules import frozen, rounded_to
-from jaxmc.numerics import floats
+from jaxmc.numerics.bisection import first_true
 from jaxmc.streams.stream import take_from
 
 _HEADROOM = 27  # Binary digits kept free at both ends of the floats, for sums and products.
@@ -57,7 +57,7 @@ def invert_row(masses: Array, rank: int, row: Array, u: Array) -> tuple[Array, A
     sums = sums.reshape(*masses.shape[:-rank], math.prod(masses.shape[-rank:]))
     first, end = row * size, row * size + (size - 1)
     goal = jnp.maximum(u * pick(sums, end), jnp.finfo(u.dtype).tiny)
-    cell = floats.first_true(lambda i: pick(sums, i) >= goal, first, end)
+    cell = first_true(lambda i: pick(sums, i) >= goal, first, end)
     before = jnp.where(cell > first, pick(sums, cell - 1), 0)
     return cell - first, ratio(goal - before, pick(sums, cell) - before)
 
