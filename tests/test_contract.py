@@ -20,6 +20,7 @@ from tests.problems import QUARTIC, quick
 
 PACKAGE = Path(mc.__file__).parent
 LAYERS = [
+    "jaxprs",
     "checks",
     "runtime",
     "cpu",

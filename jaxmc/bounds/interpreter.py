@@ -15,7 +15,7 @@ from jaxmc.bounds.rules.complexes import Complex
 from jaxmc.bounds.rules.primitives import enclose_primitive
 from jaxmc.bounds.underflow import Origins
 from jaxmc.cpu.kernels import stored
-from jaxmc.runtime.walk import called, scan_layout
+from jaxmc.jaxprs import called, scan_layout
 
 _LONGEST_LOOP = 256  # A `scan` is unrolled.
 # XLA may compute a fused value anew at each use, which takes time exponential in a chain's length.

@@ -2,7 +2,6 @@
 
 import contextlib
 import inspect
-import os
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -11,13 +10,10 @@ import jax
 import numpy as np
 
 from jaxmc.checks.tracers import is_traced
+from jaxmc.jaxprs import LIBRARIES
 
 # Frames in these lie between the user's line and a warning.
-_LIBRARIES = (
-    os.path.dirname(os.path.dirname(__file__)) + os.sep,
-    os.path.dirname(jax.__file__) + os.sep,
-    contextlib.__file__,
-)
+_LIBRARIES = (*LIBRARIES, contextlib.__file__)
 
 
 def warn(message: str) -> None:

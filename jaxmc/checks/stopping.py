@@ -10,21 +10,22 @@ function is traced once for all its callers. So the whole program is read, when 
 """
 
 import enum
+import functools
 import inspect
 import os
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable
 from typing import Any
 
-import jax
 from jax.extend import core
+
+from jaxmc import jaxprs
+from jaxmc.jaxprs import AnyJaxpr, bodies, equations, opened, source_of
 
 Axes = frozenset[Hashable]
 
+_NONE: Axes = frozenset()
 CHECK = "jaxmc_check"  # Any other primitive whose name begins so makes a check when it is lowered.
 _BRIEF_STEPS = 1000  # A longer scan may put devices far apart, and a vote in each step is slow.
-_LIBRARIES = tuple(
-    os.path.dirname(path) + os.sep for path in (jax.__file__, os.path.dirname(__file__))
-)
 # These give all devices along their axes the same result.
 _EQUALISING = ("psum", "psum_invariant", "pmax", "pmin", "all_gather", "all_gather_invariant")
 # These name a mesh axis, but send nothing.
@@ -46,7 +47,7 @@ def how_to_stop(check: object) -> Stop:
     if program is None:
         return Stop.ALONE
     flow = _Flow()
-    flow.follow(program, [frozenset()] * len(program.invars), frozenset(), frozenset())
+    flow.follow(program, [_NONE] * len(program.invars))
     if _communicates(program):
         in_step = flow.in_step.get(check, flow.in_step.get(None, False))
         return Stop.TOGETHER if in_step else Stop.NEVER
@@ -60,33 +61,33 @@ def _program_being_lowered() -> core.Jaxpr | None:
     frame = inspect.currentframe()
     while frame is not None and frame.f_code.co_name != "lower_jaxpr_to_module":
         frame = frame.f_back
-    return None if frame is None else _open(frame.f_locals.get("jaxpr"))
+    return None if frame is None else opened(frame.f_locals.get("jaxpr"))
 
 
 def _communicates(program: core.Jaxpr) -> bool:
     """Whether a collective may follow: one of the user's, or one that the compiler adds."""
     last = program.eqns[-1]
-    while last.primitive.name == "jit" and (inner := _open(last.params["jaxpr"]).eqns):
+    while last.primitive.name == "jit" and (inner := opened(last.params["jaxpr"]).eqns):
         last = inner[-1]
-    everything = list(_equations(program))
+    everything = list(equations(program))
     if [eqn for eqn in everything if eqn.primitive.name == "shard_map"] != [last]:
         return True
     # An eager `shard_map` makes a program of each operation, from a function of its own.
-    return os.path.basename(_source(last.params["jaxpr"])).startswith("shard_map.py:") or any(
+    return os.path.basename(source_of(last.params["jaxpr"])).startswith("shard_map.py:") or any(
         _named_axes(eqn) and not eqn.primitive.name.startswith(_SILENT) for eqn in everything
     )
 
 
-def _is_brief(jaxpr: core.Jaxpr, repeats: int = 1) -> bool:
+def _is_brief(closed: AnyJaxpr, repeats: int = 1) -> bool:
     """Whether it has no `while_loop` of the user's, and no long `scan` or nest of the user's."""
-    for eqn in jaxpr.eqns:
-        name, bodies = eqn.primitive.name, list(map(_open, core.jaxprs_in_params(eqn.params)))
-        is_users = not all(_source(body).startswith(_LIBRARIES) for body in bodies)
+    for eqn in opened(closed).eqns:
+        name = eqn.primitive.name
+        is_users = not all(source_of(body).startswith(jaxprs.LIBRARIES) for body in bodies(eqn))
         length = eqn.params["length"] if name == "scan" else 1
         inside = repeats * length if is_users else repeats
         if (name == "while" and is_users) or max(length, inside) > _BRIEF_STEPS:
             return False
-        if not all(_is_brief(body, inside) for body in bodies):
+        if not all(_is_brief(body, inside) for body in bodies(eqn)):
             return False
     return True
 
@@ -105,103 +106,45 @@ class _Flow:
         self.in_step: dict[object, bool] = {}
         self._known: dict[Hashable, list[Axes]] = {}
 
-    def follow(self, closed: Any, inputs: list[Axes], manual: Axes, apart: Axes) -> list[Axes]:
+    def follow(
+        self, closed: AnyJaxpr, inputs: list[Axes], manual: Axes = _NONE, apart: Axes = _NONE
+    ) -> list[Axes]:
         """The axes of a jaxpr's outputs. Along `apart`, some devices may not be running it."""
-        jaxpr = _open(closed)
-        call = (jaxpr, *inputs, manual, apart)
+        call = (closed, *inputs, manual, apart)
         if call not in self._known:
             # A collective of the user's own shows that all devices along its axes come here.
-            apart -= _union(map(_equalised_axes, _equations(jaxpr, through=("jit",))))
-            differs = dict(zip(jaxpr.invars, inputs, strict=True))
-
-            def read(atoms: Iterable[Any]) -> list[Axes]:
-                found = (None if isinstance(x, core.Literal) else differs.get(x) for x in atoms)
-                return [axes or frozenset() for axes in found]
-
-            for eqn in jaxpr.eqns:
-                outputs = self._step(eqn, read(eqn.invars), manual, apart)
-                differs.update(zip(eqn.outvars, outputs, strict=True))
-            self._known[call] = read(jaxpr.outvars)
+            apart -= _union(map(_equalised_axes, equations(closed, through=("jit",))))
+            step = functools.partial(self._step, manual, apart)
+            self._known[call] = jaxprs.interpret(closed, inputs, step, lambda *_: _NONE)
         return self._known[call]
 
     def _step(
-        self, eqn: core.JaxprEqn, inputs: list[Axes], manual: Axes, apart: Axes
+        self, manual: Axes, apart: Axes, eqn: core.JaxprEqn, inputs: list[Axes]
     ) -> list[Axes]:
+        def follow(body: AnyJaxpr, inputs: list[Axes], test: Axes = _NONE) -> list[Axes]:
+            return self.follow(body, inputs, manual, apart | test)
+
         name, params = eqn.primitive.name, eqn.params
-        bodies = list(map(_open, core.jaxprs_in_params(params)))
         if name == "shard_map":
             new = frozenset(a for a in params["newly_manual_axes"] if params["mesh"].shape[a] > 1)
             splits = (_union(map(_as_axes, s.partitions)) | s.unreduced for s in params["in_specs"])
             inputs = [axes | (split & new) for axes, split in zip(inputs, splits, strict=True)]
-            return [axes - new for axes in self.follow(bodies[0], inputs, manual | new, apart)]
-        if name == "cond":
-            cases = [self.follow(body, inputs[1:], manual, apart | inputs[0]) for body in bodies]
-            return [_union((inputs[0], *each)) for each in zip(*cases, strict=True)]
-        if name == "while":
-            return self._while(params, inputs, manual, apart)
-        if name == "scan":
-            return self._scan(eqn, inputs, manual, apart)
-        if name in ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"):
-            return self.follow(bodies[0], inputs, manual, apart)
+            outputs = self.follow(params["jaxpr"], inputs, manual | new, apart)
+            return [axes - new for axes in outputs]
+        if (found := jaxprs.flow_through(eqn, inputs, follow)) is not None:
+            return found
         if name.startswith(CHECK) and manual:
             check = params.get("check")
             self.in_step[check] = self.in_step.get(check, True) and not apart
         axes = _union(inputs)
-        for body in bodies:
-            axes |= _union(self.follow(body, [axes] * len(body.invars), manual, apart))
+        for body in bodies(eqn):
+            axes |= _union(follow(body, [axes] * len(opened(body).invars)))
         if equalised := _equalised_axes(eqn):
             axes -= equalised
         elif name == "axis_index" or not name.startswith(_SILENT):
-            is_local = name in _UNPREDICTABLE or (eqn.effects and not bodies)
+            is_local = name in _UNPREDICTABLE or (eqn.effects and not bodies(eqn))
             axes |= (_named_axes(eqn) or (manual if is_local else frozenset())) & manual
         return [axes] * len(eqn.outvars)
-
-    def _while(self, params: Any, inputs: list[Axes], manual: Axes, apart: Axes) -> list[Axes]:
-        first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-        state, test = inputs[second:], frozenset[Hashable]()
-        while True:
-            (now,) = self.follow(params["cond_jaxpr"], inputs[:first] + state, manual, apart | test)
-            body = params["body_jaxpr"]
-            after = self.follow(body, inputs[first:second] + state, manual, apart | now)
-            after = [a | b for a, b in zip(state, after, strict=True)]
-            if (after, now) == (state, test):
-                return [axes | test for axes in state]
-            state, test = after, now
-
-    def _scan(
-        self, eqn: core.JaxprEqn, inputs: list[Axes], manual: Axes, apart: Axes
-    ) -> list[Axes]:
-        (first, carried), inputs = scan_layout(eqn), list(inputs)
-        while True:
-            state = inputs[first : first + carried]
-            outputs = self.follow(eqn.params["jaxpr"], inputs, manual, apart)
-            after = [a | b for a, b in zip(state, outputs[:carried], strict=True)]
-            if after == state:
-                return state + outputs[carried:]
-            inputs[first : first + carried] = after
-
-
-def scan_layout(eqn: core.JaxprEqn) -> tuple[int, int]:
-    """How many of a scan's inputs are constants, and how many are carried."""
-    body = _open(eqn.params["jaxpr"])
-
-    def same_ranks(outer: Any, inner: Any) -> int:  # The others have the scanned axis as well.
-        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
-
-    carried = same_ranks(eqn.outvars, body.outvars)
-    return same_ranks(eqn.invars, body.invars) - carried, carried
-
-
-def _equations(jaxpr: core.Jaxpr, through: tuple[str, ...] = ()) -> Iterator[core.JaxprEqn]:
-    """Those of a jaxpr and of all inside it, or else only inside the primitives named."""
-    pending, seen = [jaxpr], {jaxpr}
-    while pending:
-        for eqn in pending.pop().eqns:
-            yield eqn
-            if not through or eqn.primitive.name in through:
-                inner = set(map(_open, core.jaxprs_in_params(eqn.params))) - seen
-                pending += inner
-                seen |= inner
 
 
 def _equalised_axes(eqn: core.JaxprEqn) -> Axes:
@@ -221,12 +164,3 @@ def _as_axes(names: Any) -> Axes:
 
 def _union(sets: Iterable[Axes]) -> Axes:
     return frozenset().union(*sets)
-
-
-def _source(closed: Any) -> str:
-    """The file and line of the function that was traced."""
-    return _open(closed).debug_info.func_src_info.partition(" at ")[2]
-
-
-def _open(closed: Any) -> core.Jaxpr:
-    return getattr(closed, "jaxpr", closed)

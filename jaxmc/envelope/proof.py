@@ -17,10 +17,10 @@ from jaxmc.distributions.base import Distribution
 from jaxmc.envelope.search.maximum import Search, margin
 from jaxmc.formulas.staging import stage
 from jaxmc.formulas.target import Target
+from jaxmc.jaxprs import called
 from jaxmc.numerics import floats
 from jaxmc.problem import Problem, log_ratio, rounding
 from jaxmc.runtime import loops
-from jaxmc.runtime.walk import called
 
 MAX_DIMENSIONS = 3
 _TOLERANCE = 4e-4  # A box is settled once its bound is this close to the best value seen.

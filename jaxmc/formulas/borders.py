@@ -17,8 +17,9 @@ from jaxmc.checks.tracers import lenient
 from jaxmc.formulas import steps
 from jaxmc.formulas.dependence import is_left_to_its_rule
 from jaxmc.formulas.staging import Staged
+from jaxmc.jaxprs import called
 from jaxmc.runtime import loops
-from jaxmc.runtime.walk import Step, called, union, walk
+from jaxmc.runtime.walk import Step, union, walk
 
 _SINGULAR_AT_ZERO = ("sqrt", "cbrt", "pow")
 _MAY_OVERFLOW = (

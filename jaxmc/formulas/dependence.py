@@ -25,7 +25,8 @@ from jaxmc.formulas.steps import (
     step_mark,
     turns,
 )
-from jaxmc.runtime.walk import called, scan_layout, union
+from jaxmc.jaxprs import CUSTOM_CALLS, AnyJaxpr, bodies, called, interpret, opened, scan_layout
+from jaxmc.runtime.walk import union
 
 # Further marks, for what a value has passed through.
 STEP = 1 << 8  # A step of the point.
@@ -76,24 +77,21 @@ def passed_through(fn: Staged, perturbed: list[bool]) -> int:
     return union(output_marks(fn.program.jaxpr, input_marks(fn, perturbed)))
 
 
-def output_marks(closed: Any, marks: list[int], hidden: bool | None = False) -> list[int]:
+def output_marks(closed: AnyJaxpr, marks: list[int], hidden: bool | None = False) -> list[int]:
     """What each output of a jaxpr depends on.
 
     `hidden` is None under a custom derivative rule, whose author answers for the loops inside.
     """
-    jaxpr = getattr(closed, "jaxpr", closed)
-    marked = dict(zip(jaxpr.invars, marks, strict=True))
 
-    def read(atom: Any) -> int:
-        if isinstance(atom, core.Literal):
-            return _INFINITY * bool(np.any(np.asarray(atom.val) == -np.inf))
-        return marked.get(atom, 0)
+    def apply(eqn: core.JaxprEqn, inputs: list[int]) -> list[int]:
+        return _after(eqn, inputs, hidden) if union(inputs) else [0] * len(eqn.outvars)
 
-    for eqn in jaxpr.eqns:
-        inputs = [read(atom) for atom in eqn.invars]
-        if union(inputs):
-            marked.update(zip(eqn.outvars, _after(eqn, inputs, hidden), strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
+    def constant(value: Any, atom: Any) -> int:
+        return _INFINITY * bool(
+            isinstance(atom, core.Literal) and np.any(np.asarray(value) == -np.inf)
+        )
+
+    return interpret(closed, marks, apply, constant)
 
 
 def is_left_to_its_rule(eqn: Any, marks: list[int]) -> bool:
@@ -120,7 +118,7 @@ def _after(eqn: core.JaxprEqn, inputs: list[int], hidden: bool | None) -> list[i
     if name == "stop_gradient" and mark & SURROGATES:
         mark &= ~_PASSED
     if (body := called(eqn)) is not None:
-        return output_marks(body, inputs, None if name.startswith("custom_") else hidden)
+        return output_marks(body, inputs, None if name in CUSTOM_CALLS else hidden)
     if name == "cond":
         cases = [output_marks(branch, inputs[1:], hidden) for branch in eqn.params["branches"]]
         return [union((inputs[0], *each)) for each in zip(*cases, strict=True)]
@@ -131,7 +129,7 @@ def _after(eqn: core.JaxprEqn, inputs: list[int], hidden: bool | None) -> list[i
             outputs = output_marks(eqn.params["jaxpr"], inputs, hidden)
             mark |= union(outputs[:carried])
         return outputs
-    for body in core.jaxprs_in_params(eqn.params):  # Any input may reach any other.
+    for body in map(opened, bodies(eqn)):  # Any input may reach any other.
         inside = output_marks(body, [mark] * len(body.invars), None if hidden is None else True)
         mark |= union(inside) & ~SMOOTHLY
     if mark & POINT and turns(eqn):

@@ -26,7 +26,7 @@ KINKS = 64  # The point, where kinks count as steps.
 TURNS = 128  # Likewise where squares and waves do, since a root makes a kink of their turning.
 
 _FOLDS = ("max", "min", "clamp", "abs", "sqrt", "select_n", "reduce_max", "reduce_min")
-_LEVEL = ("floor", "ceil", "round", "sign")  # Float results with no slope.
+LEVEL = ("floor", "ceil", "round", "sign")  # Float results with no slope.
 _EQUALITIES = ("eq", "ne", "eq_to")
 _UNMEASURED_KINKS = ("scatter-max", "scatter-min", "reduce_window_max", "reduce_window_min")
 
@@ -39,7 +39,7 @@ def spread(eqn: core.JaxprEqn, marks: list[int]) -> list[int]:
     name, mark = eqn.primitive.name, union(marks)
     if name in _FOLDS and mark & POINT:
         mark |= FOLDED
-    if name in _LEVEL or (name == "stop_gradient" and not sees_past_stop(mark)):
+    if name in LEVEL or (name == "stop_gradient" and not sees_past_stop(mark)):
         mark &= ~SMOOTHLY
     return [mark if has_kind(out, jnp.inexact) else mark & ~SMOOTHLY for out in eqn.outvars]
 

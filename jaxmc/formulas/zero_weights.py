@@ -26,8 +26,9 @@ from jaxmc.formulas import steps
 from jaxmc.formulas.dependence import input_marks
 from jaxmc.formulas.staging import Program, Staged
 from jaxmc.formulas.steps import DRAW, PARAMETER, POINT
+from jaxmc.jaxprs import CUSTOM_CALLS, called
 from jaxmc.runtime import loops
-from jaxmc.runtime.walk import Step, called, union, walk
+from jaxmc.runtime.walk import Step, union, walk
 
 _REMEMBERED = 256
 _PEAKED = 1 << 8  # A mark: the value may be far larger in one place than anywhere else.
@@ -47,7 +48,6 @@ _LINEAR = (
     "slice",
     "transpose",
 )
-_CUSTOM = ("custom_jvp_call", "custom_vjp_call")
 
 
 class Role(enum.Flag):
@@ -147,11 +147,13 @@ class _Search:
         inputs = [
             v if jax.typeof(v).dtype == k.dtype else jnp.asarray(v, k.dtype) for v, k in pairs
         ]
-        done = walk(closed, inputs, input_marks(fn, perturbed), self._visit, self._spread, _CUSTOM)
+        done = walk(
+            closed, inputs, input_marks(fn, perturbed), self._visit, self._spread, CUSTOM_CALLS
+        )
         return done.outputs, done.notes
 
     def _visit(self, step: Step) -> tuple[list[Any], list[_Note]]:
-        if step.name in _CUSTOM:  # It may take a logarithm, as xlogy does.
+        if step.name in CUSTOM_CALLS:  # It may take a logarithm, as xlogy does.
             inside = walk(called(step.eqn), step.inputs, step.marks, self._visit, self._spread)
             self._fresh = 0
             return inside.outputs if self._raised else step.run(), inside.notes
@@ -215,6 +217,6 @@ def _makes_peaks(eqn: core.JaxprEqn, marks: list[int]) -> bool:
 
 def _is_step(eqn: core.JaxprEqn) -> bool:
     """Whether an operation whose result has no slope in the point gives a value with steps."""
-    return eqn.primitive.name in ("floor", "ceil", "round", "sign") or (
+    return eqn.primitive.name in steps.LEVEL or (
         eqn.primitive.name == "convert_element_type" and steps.has_kind(eqn.invars[0], jnp.bool_)
     )

@@ -11,6 +11,7 @@ import jax
 from jax import lax
 from jax.extend import core, linear_util
 
+from jaxmc.jaxprs import AnyJaxpr, opened
 from jaxmc.runtime import lapack
 
 Result = TypeVar("Result")
@@ -48,14 +49,14 @@ class Amendment:
     def jaxpr(self, closed: Any) -> Any:
         """A jaxpr, open or closed, with the change made."""
         if closed not in self._done:
-            jaxpr = getattr(closed, "jaxpr", closed)
+            jaxpr = opened(closed)
             new = self._equations(self._retyped(jaxpr)) if jaxpr is closed else self.jaxpr(jaxpr)
             whole = new if jaxpr is closed else core.ClosedJaxpr(new, closed.consts)
             self._done[closed] = None if new is jaxpr else whole  # It must not hold its own key.
         return self._done[closed] or closed
 
     def _inside(self, value: Any) -> Any:
-        if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+        if isinstance(value, AnyJaxpr):
             return self.jaxpr(value)
         if isinstance(value, tuple):
             parts = list(map(self._inside, value))

@@ -5,14 +5,11 @@ import os
 from collections.abc import Hashable
 from typing import Any
 
-import jax
 import numpy as np
 from jax.extend import core
 
-from jaxmc.runtime.walk import called
+from jaxmc.jaxprs import CUSTOM_CALLS, JAX_FOLDER, AnyJaxpr, called, constants, opened, source_of
 
-JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
-RULES = {"custom_jvp_call": "jvp_jaxpr_fun", "custom_vjp_call": "bwd"}
 _ALSO_TRACED = ("computation",)  # The function of `lax.reduce`, which has its jaxpr beside it.
 # The rules of JAX's formulas read nothing but their arguments. Its other rules wrap users' code.
 _FORMULAS = tuple(
@@ -51,14 +48,9 @@ def digest(array: Any) -> Hashable:
         return Identity(array)
 
 
-def source_of(traced: Any) -> str:
-    """The file and line of the function behind a jaxpr or a derivative rule."""
-    return getattr(traced, "jaxpr", traced).debug_info.func_src_info.partition(" at ")[2]
-
-
 def has_fixed_rule(eqn: core.JaxprEqn) -> bool:
     """Whether the derivative rule of a custom call is known by its place in the source."""
-    return source_of(eqn.params[RULES[eqn.primitive.name]]).startswith(_FORMULAS)
+    return source_of(eqn.params[CUSTOM_CALLS[eqn.primitive.name]]).startswith(_FORMULAS)
 
 
 def holds_closures(eqn: core.JaxprEqn) -> bool:
@@ -71,9 +63,9 @@ def holds_closures(eqn: core.JaxprEqn) -> bool:
     return is_jaxs and any(callable(part) and not isinstance(part, type) for part in parts)
 
 
-def fingerprint(closed: Any, *, rules: bool = True) -> Hashable:
+def fingerprint(closed: AnyJaxpr, *, rules: bool = True) -> Hashable:
     """Equal for two jaxprs only if they compute the same values and, with `rules`, derivatives."""
-    jaxpr = getattr(closed, "jaxpr", closed)
+    jaxpr = opened(closed)
     numbers: dict[Any, int] = {}
 
     def name(atom: Any) -> Hashable:
@@ -82,7 +74,7 @@ def fingerprint(closed: Any, *, rules: bool = True) -> Hashable:
         return atom.aval, numbers.setdefault(atom, len(numbers))
 
     return (
-        tuple(map(digest, getattr(closed, "consts", ()))),
+        tuple(map(digest, constants(closed))),
         tuple(map(name, (*jaxpr.constvars, *jaxpr.invars))),
         tuple(
             (eqn.primitive, settings(eqn, rules), tuple(map(name, (*eqn.invars, *eqn.outvars))))
@@ -94,7 +86,7 @@ def fingerprint(closed: Any, *, rules: bool = True) -> Hashable:
 
 def settings(eqn: core.JaxprEqn, rules: bool = True) -> Hashable:
     """The fingerprint of an equation's parameters."""
-    rule = RULES.get(eqn.primitive.name)
+    rule = CUSTOM_CALLS.get(eqn.primitive.name)
     if rule and (not rules or has_fixed_rule(eqn)):
         return source_of(eqn.params[rule]), fingerprint(eqn.params["call_jaxpr"], rules=rules)
     if not rules and holds_closures(eqn):
@@ -105,7 +97,7 @@ def settings(eqn: core.JaxprEqn, rules: bool = True) -> Hashable:
 
 
 def _setting(value: Any, rules: bool) -> Hashable:
-    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+    if isinstance(value, AnyJaxpr):
         return fingerprint(value, rules=rules)
     if isinstance(value, tuple | list):
         return tuple(_setting(item, rules) for item in value)

@@ -14,10 +14,9 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
 from jaxmc.checks.tracers import is_traced
+from jaxmc.jaxprs import KEPT
 
 Result = TypeVar("Result")
-
-KEPT = "jaxmc_kept"
 
 
 def kept(fn: Callable[..., Result], *args: Any) -> Result:

@@ -13,27 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from jaxmc import jaxprs
+from jaxmc.jaxprs import CUSTOM_CALLS, JAX_FOLDER, LIBRARIES, OWN_FOLDER, called, source_of
 from jaxmc.runtime import listing as ls
 from jaxmc.runtime.custom_rules import Custom, Recursion, derivatives
-from jaxmc.runtime.fingerprint import (
-    JAX_FOLDER,
-    RULES,
-    digest,
-    fingerprint,
-    has_fixed_rule,
-    holds_closures,
-    settings,
-    source_of,
-)
+from jaxmc.runtime.fingerprint import digest, fingerprint, has_fixed_rule, holds_closures, settings
 from jaxmc.runtime.linear_primitives import PRIMITIVES
-from jaxmc.runtime.walk import called, scan_layout
 
-_OWN_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
-_SLOPES = os.path.join(_OWN_FOLDER, "derivatives", "discarded_branches.py")
+_SLOPES = os.path.join(OWN_FOLDER, "derivatives", "discarded_branches.py")
 _DEEPEST_RULE = 4  # A chain of rules that neither ends nor repeats by then is cut off.
 _EXACT_INTEGERS = 2**24  # In float32.
-_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr"}
-_WRAPPERS = ("_piecewise",)  # Calls in which JAX hides the user's functions behind its own.
+# Calls in which JAX hides the user's functions behind its own.
+_WRAPPERS = {"_piecewise", "eval_jaxpr"}
 _tracing = contextvars.ContextVar("tracing", default=False)
 _library_calls: weakref.WeakKeyDictionary[Any, Hashable | None] = weakref.WeakKeyDictionary()
 
@@ -109,25 +100,17 @@ class Reader:
         self._used: list[int] = []
         self._enclosing: list[Hashable] = []
 
-    def read(self, closed: Any, users: bool = True) -> ls.Listing:
+    def read(self, closed: jaxprs.AnyJaxpr, users: bool = True) -> ls.Listing:
         """The listing of a jaxpr. `users` tells whether it is the user's code."""
-        jaxpr = getattr(closed, "jaxpr", closed)
-        consts = zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True)
-        names: dict[Any, ls.Operand] = {
-            var: self._wide(value) if _is_wide(value) else self._array(value)
-            for var, value in consts
-        }
-        names.update((var, i) for i, var in enumerate(jaxpr.invars))
-        steps, count = [], len(jaxpr.invars)
+        steps, numbers = [], itertools.count()
 
-        def operand(atom: Any) -> ls.Operand:
-            return self._literal(atom, users) if isinstance(atom, core.Literal) else names[atom]
+        def note(eqn: core.JaxprEqn, operands: list[ls.Operand]) -> list[ls.Operand]:
+            steps.append((self._operation(eqn, users), tuple(operands)))
+            return [next(numbers) for _ in eqn.outvars]
 
-        for eqn in jaxpr.eqns:
-            steps.append((self._operation(eqn, users), tuple(map(operand, eqn.invars))))
-            names.update((var, i) for i, var in enumerate(eqn.outvars, count))
-            count += len(eqn.outvars)
-        return ls.Listing(tuple(steps), tuple(map(operand, jaxpr.outvars)))
+        inputs: list[ls.Operand] = [next(numbers) for _ in jaxprs.opened(closed).invars]
+        outputs = jaxprs.interpret(closed, inputs, note, functools.partial(self._constant, users))
+        return ls.Listing(tuple(steps), tuple(outputs))
 
     def _array(self, value: Any) -> ls.Slot:
         if id(value) not in self._places:
@@ -136,16 +119,13 @@ class Reader:
         self._used.append(self._places[id(value)][0])
         return ls.Slot(self._used[-1])
 
-    @staticmethod
-    def _wide(value: Any) -> ls.Fixed:
-        """A value that only keeps its 64 bits as the object that JAX made of it."""
-        key = (jax.typeof(value), digest(value))
-        return ls.Fixed(key, value.copy() if isinstance(value, np.ndarray) else value)
-
-    def _literal(self, atom: Any, users: bool) -> ls.Operand:
-        if _is_wide(atom.val):
-            return self._wide(atom.val)
-        value = np.array(atom.val, atom.aval.dtype)
+    def _constant(self, users: bool, value: Any, atom: Any) -> ls.Operand:
+        if _is_wide(value):  # It only keeps its 64 bits as the object that JAX made of it.
+            key = (jax.typeof(value), digest(value))
+            return ls.Fixed(key, value.copy() if isinstance(value, np.ndarray) else value)
+        if not isinstance(atom, core.Literal):
+            return self._array(value)
+        value = np.array(value, atom.aval.dtype)
         if value.ndim:
             return self._array(value)
         # Infinities mark edges, and unsigned integers are masks and shifts: both are structure.
@@ -158,14 +138,12 @@ class Reader:
 
     def _operation(self, eqn: core.JaxprEqn, users: bool) -> ls.Operation:
         name, params = eqn.primitive.name, eqn.params
-        if name in _CALLS:
-            return self._call(eqn, params[_CALLS[name]], users)
-        if name == "eval_jaxpr":  # How newer JAX calls a function that the user gave it.
-            return self.read(params["call_jaxpr"], users)
+        if name in jaxprs.PLAIN_CALLS:
+            return self._call(eqn, called(eqn), users)
         if eqn.primitive in PRIMITIVES:
             forward = functools.partial(eqn.primitive.impl, **params)
             return self.read(trace(forward, *(x.aval for x in eqn.invars))[0], users=False)
-        if name in RULES:
+        if name in CUSTOM_CALLS:
             return self._custom_call(eqn, users)
         if holds_closures(eqn):
             # A linear map is opened, since its transpose is that of what it does.
@@ -177,28 +155,26 @@ class Reader:
             return ls.Switch(tuple(self.read(branch, users) for branch in params["branches"]))
         if name == "scan":
             options = tuple((key, params[key]) for key in ("length", "reverse", "unroll"))
-            return ls.Scan(self.read(params["jaxpr"], users), *scan_layout(eqn), options)
+            return ls.Scan(self.read(params["jaxpr"], users), *jaxprs.scan_layout(eqn), options)
         if name == "while":
             test, body = (self.read(params[key], users) for key in ("cond_jaxpr", "body_jaxpr"))
             mapped = params["cond_jaxpr"].out_avals[0].ndim
             return ls.While(test, body, params["cond_nconsts"], params["body_nconsts"], mapped)
-        if name in ("checkpoint", "remat2"):
+        if name == "remat2":
             policy = params["policy"]
             kind = getattr(policy, "__code__", policy)
             return ls.Checkpoint(self.read(params["jaxpr"], users), kind, policy)
         return ls.whole(eqn, settings(eqn))
 
-    def _linear_solve(self, jaxprs: Any, lengths: Any) -> ls.Operation:
-        transposed = jaxprs.transpose_solve and self.read(jaxprs.transpose_solve)
-        matvec, solve = self.read(jaxprs.matvec), self.read(jaxprs.solve)
-        symmetric = jaxprs.vecmat is jaxprs.matvec
+    def _linear_solve(self, parts: Any, lengths: Any) -> ls.Operation:
+        transposed = parts.transpose_solve and self.read(parts.transpose_solve)
+        matvec, solve = self.read(parts.matvec), self.read(parts.solve)
+        symmetric = parts.vecmat is parts.matvec
         return ls.LinearSolve(matvec, solve, transposed, tuple(lengths), symmetric)
 
     def _call(self, eqn: core.JaxprEqn, body: Any, users: bool) -> ls.Operation:
-        source = source_of(body)
-        if eqn.params.get("name") in _WRAPPERS or not source.startswith((JAX_FOLDER, _OWN_FOLDER)):
-            return self.read(body, users)
-        if self._library_too:
+        source, names = source_of(body), {eqn.primitive.name, eqn.params.get("name")}
+        if self._library_too or names & _WRAPPERS or not source.startswith(LIBRARIES):
             return self.read(body, users)
         if body not in _library_calls:
             _library_calls[body] = _Hashed(fingerprint(body)) if _is_plain(body) else None
@@ -207,10 +183,10 @@ class Reader:
         return self.read(body, users and source.startswith(JAX_FOLDER))
 
     def _custom_call(self, eqn: core.JaxprEqn, users: bool) -> ls.Operation:
-        rule = source_of(eqn.params[RULES[eqn.primitive.name]])
+        rule = source_of(eqn.params[CUSTOM_CALLS[eqn.primitive.name]])
         if rule.startswith(_SLOPES):
             return self.read(eqn.params["call_jaxpr"], users)
-        if not users or has_fixed_rule(eqn) or rule.startswith(_OWN_FOLDER):
+        if not users or has_fixed_rule(eqn) or rule.startswith(OWN_FOLDER):
             return ls.whole(eqn, settings(eqn))
         return self._ahead_of_use(eqn)
 
@@ -266,14 +242,11 @@ def _is_wide(value: Any) -> bool:
     return bool(dtype != jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True))
 
 
-def _is_plain(closed: Any) -> bool:
+def _is_plain(closed: jaxprs.AnyJaxpr) -> bool:
     """Whether a library's jaxpr holds no array and none of the user's code."""
-    jaxpr = getattr(closed, "jaxpr", closed)
-    source = source_of(jaxpr)
-    if len(getattr(closed, "consts", ())) or not source.startswith((JAX_FOLDER, _OWN_FOLDER)):
-        return not source and not len(getattr(closed, "consts", ()))
-    if any(eqn.primitive in PRIMITIVES or holds_closures(eqn) for eqn in jaxpr.eqns):
+    source, eqns = source_of(closed), jaxprs.opened(closed).eqns
+    if len(jaxprs.constants(closed)) or not source.startswith(LIBRARIES):
+        return not source and not len(jaxprs.constants(closed))
+    if any(eqn.primitive in PRIMITIVES or holds_closures(eqn) for eqn in eqns):
         return False
-    values = (value for eqn in jaxpr.eqns for value in eqn.params.values())
-    parts = (part for value in values for part in (value if isinstance(value, tuple) else [value]))
-    return all(_is_plain(p) for p in parts if isinstance(p, core.Jaxpr | core.ClosedJaxpr))
+    return all(_is_plain(body) for eqn in eqns for body in jaxprs.bodies(eqn))

@@ -2,19 +2,15 @@
 
 import functools
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend import core
 
-from jaxmc.checks.stopping import scan_layout
+from jaxmc.jaxprs import AnyJaxpr, bind, called, interpret, scan_layout
 from jaxmc.runtime import loops
-from jaxmc.runtime.kept_calls import KEPT
-
-CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint", KEPT)
 
 
 class Step(NamedTuple):
@@ -35,9 +31,7 @@ class Step(NamedTuple):
 
     def run(self) -> list[Any]:
         """The outputs, as JAX computes them."""
-        primitive = self.eqn.primitive
-        outputs = primitive.bind(*self.inputs, **primitive.get_bind_params(self.eqn.params))
-        return list(outputs) if primitive.multiple_results else [outputs]
+        return bind(self.eqn, self.inputs)
 
 
 Visit = Callable[[Step], tuple[list[Any], list[Any]]]
@@ -57,12 +51,12 @@ def _to_all(eqn: core.JaxprEqn, marks: list[int]) -> list[int]:
 
 
 def walk(
-    closed: Any,
+    closed: AnyJaxpr,
     inputs: Sequence[Any],
     marks: Sequence[int],
     visit: Visit,
     spread: Spread = _to_all,
-    whole: tuple[str, ...] = (),
+    whole: Container[str] = (),
 ) -> Walked:
     """Run a jaxpr, where `visit` gives the outputs of each operation on a marked value, and notes.
 
@@ -70,16 +64,7 @@ def walk(
     notes a leading axis, and `cond`, which runs every branch. A `while` is one operation,
     and so are the calls named in `whole`. `spread` gives the marks of an operation's outputs.
     """
-    jaxpr = getattr(closed, "jaxpr", closed)
-    values = dict(zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True))
-    values.update(zip(jaxpr.invars, inputs, strict=True))
-    marked, notes = dict(zip(jaxpr.invars, marks, strict=True)), []
-
-    def read(atoms: Sequence[Any]) -> tuple[list[Any], list[int]]:
-        return (
-            [a.val if isinstance(a, core.Literal) else values[a] for a in atoms],
-            [0 if isinstance(a, core.Literal) else marked.get(a, 0) for a in atoms],
-        )
+    notes: list[Any] = []
 
     def take(step: Step) -> Walked:
         if not union(step.marks):
@@ -94,13 +79,14 @@ def walk(
         outputs, found = visit(step)
         return Walked(outputs, spread(step.eqn, step.marks), found)
 
+    def apply(eqn: core.JaxprEqn, operands: list[tuple[Any, int]]) -> Iterable[tuple[Any, int]]:
+        done = take(Step(eqn, *_unzipped(operands)))
+        notes.extend(done.notes)
+        return zip(done.outputs, done.marks, strict=True)
+
     enter = functools.partial(walk, visit=visit, spread=spread, whole=whole)
-    for eqn in jaxpr.eqns:
-        done = take(Step(eqn, *read(eqn.invars)))
-        values.update(zip(eqn.outvars, done.outputs, strict=True))
-        marked.update(zip(eqn.outvars, done.marks, strict=True))
-        notes += done.notes
-    return Walked(*read(jaxpr.outvars), notes)
+    outputs = interpret(closed, zip(inputs, marks, strict=True), apply, lambda x, _: (x, 0))
+    return Walked(*_unzipped(outputs), notes)
 
 
 def union(marks: Sequence[int]) -> int:
@@ -108,16 +94,8 @@ def union(marks: Sequence[int]) -> int:
     return functools.reduce(operator.or_, marks, 0)
 
 
-def called(eqn: core.JaxprEqn) -> Any:
-    """The jaxpr that an operation merely calls, or None."""
-    if eqn.primitive.name in CALLS:
-        return eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
-    if eqn.primitive.name != "call_hi_primitive":
-        return None
-    # Newer JAX keeps functions such as `searchsorted` whole until it lowers them.
-    operation = eqn.params["_prim"]
-    expand = jax.make_jaxpr(lambda *flat: operation.expand(*operation.in_tree.unflatten(flat)))
-    return expand(*(atom.aval for atom in eqn.invars))
+def _unzipped(pairs: list[tuple[Any, int]]) -> tuple[list[Any], list[int]]:
+    return [value for value, _ in pairs], [mark for _, mark in pairs]
 
 
 def _cond(step: Step, enter: Callable[..., Walked]) -> Walked:

@@ -10,8 +10,8 @@ from jax.extend import core
 
 from jaxmc.checks.arguments import Shape
 from jaxmc.checks.tracers import is_traced
+from jaxmc.jaxprs import called
 from jaxmc.runtime.compiled import hashable
-from jaxmc.runtime.walk import called
 
 _DEEPEST = 3  # Levels of `vmap`,
 _MOST_TRACES = 96  # and tries, before a function is taken for unknown.
