@@ -1,7 +1,6 @@
 """Local and population searches for the maximum of a function of a vector, within a box."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +15,8 @@ Score = Callable[[Array], Array]
 
 _GENERATIONS = 300
 _CROSSOVER = 0.9
-_STEP_LENGTHS = 2.0 ** np.concatenate([np.arange(-24, -4, 2), np.arange(-4, 3, 0.5), [3, 5, 8]])
 _TRADES = 8 ** np.arange(4)
 _MOST_TRADES = 64  # For each coordinate.
-_EXACT = jax.lax.Precision.HIGHEST
 
 
 def gradient_or_zero(fn: Score, example: Array) -> Score:
@@ -75,57 +72,3 @@ def trade(score: Score, start: Array, needed: Array) -> Array:
         return needed & (idle < jnp.sum(x > 0)) & (steps < _MOST_TRADES * size)
 
     return loops.while_loop(going, give, (start, *jnp.zeros(3, jnp.int32)))[0]
-
-
-class _Climb(NamedTuple):
-    x: Array
-    score: Array
-    previous_x: Array
-    previous_gradient: Array
-    metric: Array
-    stalls: Array
-    steps: Array
-
-
-def climb(
-    score: Score, gradient: Score, start: Array, low: Array, high: Array, scale: Array
-) -> tuple[Array, Array]:
-    """Projected BFGS, which tries many step lengths at once. Returns a point and its score."""
-    initial = jnp.diag(scale**2)
-    lengths = _STEP_LENGTHS.astype(start.dtype)[:, None]
-
-    def step(now: _Climb) -> _Climb:
-        slope = gradient(now.x)
-        free = ~(((now.x <= low) & (slope < 0)) | ((now.x >= high) & (slope > 0)))
-        moved, change = now.x - now.previous_x, jnp.where(free, now.previous_gradient - slope, 0)
-        metric = jnp.where(now.stalls > 0, initial, bfgs_update(now.metric, moved, change))
-        direction = jnp.where(free, jnp.dot(metric, jnp.where(free, slope, 0), precision=_EXACT), 0)
-        points = jnp.clip(now.x + lengths * direction, low, high)
-        scores = jax.vmap(score)(jnp.concatenate([now.x[None], points]))
-        best = jnp.argmax(scores)
-        x = jnp.where(best > 0, points[best - 1], now.x)
-        stalls = jnp.where(best > 0, 0, now.stalls + 1)
-        return _Climb(x, scores[best], now.x, slope, metric, stalls, now.steps + 1)
-
-    zero, unknown = jnp.int32(0), jnp.asarray(-np.inf, start.dtype)
-    end = loops.while_loop(
-        lambda now: (now.stalls < 2) & (now.steps < 100 + 8 * start.size),
-        step,
-        _Climb(start, unknown, start, jnp.zeros_like(start), initial, zero, zero),
-    )
-    return end.x, end.score
-
-
-def bfgs_update(inverse_hessian: Array, moved: Array, change: Array) -> Array:
-    """Learn from one step and the change in gradient over it, if that shows positive curvature."""
-    curvature = jnp.dot(moved, change, precision=_EXACT)
-    mapped = jnp.dot(inverse_hessian, change, precision=_EXACT)
-    unit = moved / curvature
-    weight = curvature + jnp.dot(change, mapped, precision=_EXACT)
-    updated = (
-        inverse_hessian
-        + weight * jnp.outer(unit, unit)
-        - jnp.outer(unit, mapped)
-        - jnp.outer(mapped, unit)
-    )
-    return jnp.where((curvature > 0) & jnp.all(jnp.isfinite(updated)), updated, inverse_hessian)

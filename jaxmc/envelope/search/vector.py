@@ -12,9 +12,10 @@ from jax import Array, lax
 
 from jaxmc.checks.arguments import Support
 from jaxmc.envelope.search.many_peaks import relative_to_best
-from jaxmc.envelope.search.maximisers import climb, evolve, gradient_or_zero, trade
+from jaxmc.envelope.search.maximisers import evolve, gradient_or_zero, trade
 from jaxmc.envelope.search.scalar import PEAKS, Densities, Line, score_of, search_line
 from jaxmc.envelope.search.units import Units
+from jaxmc.numerics import bfgs
 from jaxmc.problem import Problem
 from jaxmc.runtime import loops
 from jaxmc.streams.stream import Stream
@@ -50,17 +51,16 @@ def search_space(problem: Problem, draws: Array, stream: Stream) -> Line:
     if discrete:
         peaks = peaks.at[0].set(trade(score, peaks[0], _keeps_its_sum(draws)))
     else:
-        scale = jnp.median(jnp.abs(draws - centre), axis=0)
         fittest = evolve(score, jnp.clip(draws[order], first, last), first, last, stream)
         # The best draws crowd one peak, so half of the starts are ordinary draws, some stretched.
         stretch = np.resize(np.array([1, 1, 3, 10], real), PEAKS // 2)[:, None]
         others = centre + stretch * (draws[: PEAKS // 2] - centre)
         starts = jnp.concatenate([fittest[None], peaks[: PEAKS // 2 - 1], others])
         gradient = gradient_or_zero(lambda x: jnp.subtract(*densities(x)), centre)
-        peaks, scores = jax.vmap(lambda x: climb(score, gradient, x, first, last, scale))(
-            jnp.clip(starts, first, last)
-        )
-        peaks = peaks[jnp.argsort(-scores)]
+        peaks, losses = jax.vmap(
+            lambda x: bfgs.minimum(lambda x: (-score(x), -gradient(x)), x, first, last, 0)
+        )(jnp.clip(starts, first, last))
+        peaks = peaks[jnp.argsort(losses)]
     found = Line(
         peaks=peaks,
         score=jnp.asarray(-np.inf, real),

@@ -4,6 +4,7 @@ Each round searches for the true log M at the current parameters, adds the point
 a pool, and minimises the model of log M that the pool gives.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -17,7 +18,7 @@ from jax.flatten_util import ravel_pytree
 from jaxmc.checks.status import Report, Status, unless_failed
 from jaxmc.distributions.base import Distribution, widened
 from jaxmc.envelope.search.maximum import margin, search
-from jaxmc.numerics import floats
+from jaxmc.numerics import bfgs, floats
 from jaxmc.numerics.floats import power_of_two
 from jaxmc.numerics.series import by_precision
 from jaxmc.problem import Problem
@@ -77,7 +78,8 @@ def minimise(
             return (smooth + jnp.sum(((theta - inside) / scale) ** 2)).astype(theta.dtype), plain
 
         if optimizer is None:
-            theta = scale * minimisers.bfgs(lambda u: evaluate(u * scale)[0], theta / scale, noise)
+            loss = functools.partial(minimisers.with_derivatives, lambda u: evaluate(u * scale)[0])
+            theta = scale * bfgs.minimum(loss, theta / scale, -np.inf, np.inf, noise)[0]
         else:
             params = minimisers.by_optax(
                 optimizer, lambda p: evaluate(ravel_pytree(p)[0])[0], unravel(theta)

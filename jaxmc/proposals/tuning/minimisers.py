@@ -2,36 +2,20 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.envelope.search.maximisers import bfgs_update
 from jaxmc.runtime import loops
 from jaxmc.runtime.amending import with_safeguards
 
 Objective = Callable[[Any], Array]
 
-_SUFFICIENT, _FLATTER = 1e-4, 0.9  # Wolfe's two constants.
-_PATIENCE = 24  # Step lengths to try along one direction.
 _OPTAX_STEPS = 200
 _FORWARD_UP_TO = 32  # Parameters.
-
-
-class _State(NamedTuple):
-    x: Array
-    value: Array
-    gradient: Array
-    metric: Array
-    length: Array
-    too_short: Array
-    too_long: Array
-    tries: Array
-    evaluations: Array
-    done: Array
 
 
 def with_derivatives(fn: Objective, x: Array) -> tuple[Array, Array]:
@@ -49,65 +33,6 @@ def with_derivatives(fn: Objective, x: Array) -> tuple[Array, Array]:
         with contextlib.suppress(TypeError):  # A `custom_vjp` has no forward mode.
             return jax.jacfwd(twice, has_aux=True)(x)[::-1]
     return jax.jacrev(twice, has_aux=True)(x)[::-1]
-
-
-def bfgs(objective: Objective, start: Array, noise: Array) -> Array:
-    """BFGS with a weak Wolfe search, which also descends kinks and backs away from NaN.
-
-    The parameters must be of about size 1. Once values differ by less than `noise`, a step that
-    flattens the slope is accepted, so the minimum is found to the precision of the gradient.
-    """
-    eps = jnp.finfo(start.dtype).eps
-
-    def direction(now: _State) -> Array:
-        return -jnp.dot(now.metric, now.gradient, precision="highest")
-
-    def step(now: _State) -> _State:
-        way = direction(now)
-        x = now.x + now.length * way
-        value, gradient = with_derivatives(objective, x)
-        slope, new_slope = (jnp.dot(g, way, precision="highest") for g in (now.gradient, gradient))
-        first = now.evaluations == 0
-        finite = jnp.isfinite(value) & jnp.all(jnp.isfinite(gradient))
-        falls = value <= now.value + _SUFFICIENT * now.length * slope
-        falls = finite & (
-            falls | ((value <= now.value + noise) & (jnp.abs(new_slope) < -0.5 * slope))
-        )
-        accept = falls & ((new_slope >= _FLATTER * slope) | (now.tries >= _PATIENCE // 2) | first)
-
-        # The first step moves no parameter by more than a quarter.
-        initial = jnp.eye(x.size, dtype=x.dtype) / jnp.maximum(4 * jnp.max(jnp.abs(gradient)), 1)
-        metric = jnp.where(
-            first, initial, bfgs_update(now.metric, x - now.x, gradient - now.gradient)
-        )
-        one, zero = jnp.ones_like(value), jnp.zeros_like(value)
-        moved = _State(
-            x, value, gradient, metric, one, zero, one * np.inf, count, count, jnp.bool_(False)
-        )
-        gain = -jnp.dot(gradient, direction(moved), precision="highest")
-        moved = moved._replace(done=gain < eps**1.5)
-
-        short, long = (
-            jnp.where(falls, now.length, now.too_short),
-            jnp.where(falls, now.too_long, now.length),
-        )
-        length = jnp.where(
-            long == np.inf, 4 * short, jnp.where(short > 0, (short + long) / 2, long / 4)
-        )
-        stuck = first | (now.tries >= _PATIENCE) | jnp.all(x == now.x)
-        waiting = now._replace(
-            length=length, too_short=short, too_long=long, tries=now.tries + 1, done=stuck
-        )
-        return loops.choose(accept, moved, waiting)._replace(evaluations=now.evaluations + 1)
-
-    zero, count = jnp.zeros((), start.dtype), jnp.int32(0)
-    metric = jnp.zeros((start.size, start.size), start.dtype)
-    state = _State(
-        start, zero + np.inf, 0 * start, metric, zero, zero, zero, count, count, jnp.bool_(False)
-    )
-    return loops.while_loop(
-        lambda now: ~now.done & (now.evaluations < 40 + 30 * start.size), step, state
-    ).x
 
 
 def check_optimizer(optimizer: Any) -> None:
