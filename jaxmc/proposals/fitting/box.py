@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -28,58 +29,77 @@ class Box(NamedTuple):
         return jnp.isfinite(self.low) | jnp.isfinite(self.high)
 
     def inside(self, z: Array) -> tuple[Array, Array]:
-        """x, and the log of the volume that a unit of volume around z becomes."""
-        has_low, has_high, low, high, s = self._parts()
-        tail = jnp.exp(-jnp.abs(z))
-        near = (high - low) * (tail / (1 + tail))
-        both = jnp.where(z < 0, low + near, high - near)
-        one = jnp.exp(
-            jnp.where((has_low ^ has_high) & (self.softness == 0), jnp.where(has_low, z, -z), 0)
+        """x, and the log of its slope in each coordinate of z."""
+        parts, is_bent = _parts(self), self.softness > 0
+        from_low = z < parts.turn
+        sign, end = (
+            jnp.where(from_low, 1, -1).astype(z.dtype),
+            jnp.where(from_low, parts.low, parts.high),
         )
-        x = jnp.where(has_low & has_high, both, jnp.where(has_low, low + one, high - one))
-        log_slope = jnp.where(
-            has_low & has_high,
-            jnp.log(jnp.where(has_low & has_high, high - low, 1))
-            - jnp.abs(z)
-            - 2 * jnp.log1p(tail),
-            jnp.where(has_low, z, -z),
-        )
-        from_low = has_low & (~has_high | (z - low < high - z))
-        depth = jnp.where(from_low, z - low, high - z) / s
-        bend = jnp.log1p(jnp.exp(-jnp.abs(depth)))
-        bent = jnp.where(from_low, low, high) + jnp.where(from_low, s, -s) * bend
-        bent = jnp.where(depth > 0, z + jnp.where(from_low, s, -s) * bend, bent)
-        is_bent = self.softness > 0
-        x = jnp.where(self.is_bounded, jnp.where(is_bent, bent, x), z)
-        log_slope = jnp.where(is_bent, jnp.minimum(depth, 0) - bend, log_slope)
-        kept = rounded_to(frozen(jnp.clip(x, *floats.interior(self.low, self.high))), x)
-        return kept, jnp.sum(jnp.where(self.is_bounded, log_slope, 0), axis=0)
+        depth = sign * (z - jnp.where(is_bent, end, 0)) / parts.scale
+        deep = (is_bent | ~parts.has_end) & (depth > 0)
+        tail = jnp.exp(jnp.where(deep, -depth, depth))
+        bend, width = jnp.log1p(tail), jnp.where(parts.has_both, parts.high - parts.low, 1)
+        gap = jnp.where(parts.has_both, width * (tail / (1 + tail)), tail)
+        x = jnp.where(deep, z, end) + sign * jnp.where(is_bent, parts.scale * bend, gap)
+        x = jnp.where(parts.has_end, x, z)
+        log_slope = depth + jnp.where(parts.has_both, jnp.log(width) - 2 * bend, 0)
+        log_slope = jnp.where(is_bent, jnp.where(deep, 0, depth) - bend, log_slope)
+        kept = rounded_to(frozen(jnp.clip(x, *parts.interior)), x)
+        return kept, jnp.where(parts.has_end, log_slope, 0)
 
     def outside(self, x: Array) -> Array:
-        """The z of a point strictly inside."""
-        has_low, has_high, low, high, s = self._parts()
-        above, below = jnp.where(has_low, x - low, 1), jnp.where(has_high, high - x, 1)
+        """The z of x, or of the nearest point that is strictly inside."""
+        parts = _parts(self)
+        x = jnp.clip(x, *parts.interior)
+        has_low, has_high = self.low > -np.inf, self.high < np.inf
+        above, below = jnp.where(has_low, x - parts.low, 1), jnp.where(has_high, parts.high - x, 1)
         from_low = has_low & (~has_high | (above < below))
-        depth = jnp.maximum(jnp.where(from_low, above, below) / s, jnp.finfo(x.dtype).tiny)
-        bend = s * jnp.log(-jnp.expm1(-depth))
+        depth = jnp.maximum(
+            jnp.where(from_low, above, below) / parts.scale, jnp.finfo(x.dtype).tiny
+        )
+        bend = parts.scale * jnp.log(-jnp.expm1(-depth))
         z = jnp.where(
             self.softness > 0, x + jnp.where(from_low, bend, -bend), jnp.log(above) - jnp.log(below)
         )
-        return jnp.where(self.is_bounded, z, x)
+        return jnp.where(parts.has_end, z, x)
 
-    def _parts(self) -> tuple[Array, ...]:
-        """With finite stand-ins, so that no discarded branch spoils a derivative."""
-        has_low, has_high = self.low > -np.inf, self.high < np.inf
-        low = jnp.where(has_low, self.low, jnp.where(has_high, self.high - 1, 0))
-        high = jnp.where(has_high, self.high, low + 1)
-        return has_low, has_high, low, high, jnp.where(self.softness > 0, self.softness, 1)
+
+class _Parts(NamedTuple):
+    """A box with finite stand-ins, so that no discarded branch spoils a derivative.
+
+    Attributes:
+        turn: The z below which x is measured from the low end, and not from the high one.
+    """
+
+    has_end: Array
+    has_both: Array
+    low: Array
+    high: Array
+    scale: Array
+    turn: Array
+    interior: tuple[Array, Array]
+
+
+@jax.jit  # Traced once, for batches of any size.
+def _parts(box: Box) -> _Parts:
+    has_low, has_high, is_bent = box.low > -np.inf, box.high < np.inf, box.softness > 0
+    both = has_low & has_high
+    low, high = jnp.where(has_low, box.low, 0), jnp.where(has_high, box.high, 0)
+    turn = jnp.where(is_bent, 0.5 * low + 0.5 * high, 0)
+    turn = jnp.where(both, turn, jnp.where(has_low, np.inf, -np.inf))
+    scale, interior = jnp.where(is_bent, box.softness, 1), floats.interior(box.low, box.high)
+    return _Parts(has_low | has_high, both, low, high, scale, turn, interior)
 
 
 def inside(box: Box | None, z: Array) -> tuple[Array, Array]:
-    """`box.inside`, where None stands for no ends at all."""
-    return (z, jnp.zeros(z.shape[1:], z.dtype)) if box is None else box.inside(z)
+    """x, and the log of the volume that a unit of volume around z becomes. None has no ends."""
+    if box is None:
+        return z, jnp.zeros(z.shape[1:], z.dtype)
+    x, log_slopes = box.inside(z)
+    return x, jnp.sum(log_slopes, axis=0)
 
 
 def outside(box: Box | None, x: Array) -> Array:
-    """Likewise."""
-    return x if box is None else box.outside(jnp.clip(x, *floats.interior(box.low, box.high)))
+    """The inverse of `inside`."""
+    return x if box is None else box.outside(x)

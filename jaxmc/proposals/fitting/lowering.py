@@ -1,5 +1,6 @@
 """Lower the largest ratio f / g among some points, by gradient steps on the mixture g."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -30,12 +31,15 @@ class Pool(NamedTuple):
 
 
 class _Change(NamedTuple):
-    """A change to each component, in its own standard coordinates, so that all are of one size."""
+    """A change to each component, in its own standard coordinates, so that all are of one size.
 
-    weight: Array
-    df: Array
+    Attributes:
+        numbers: To its log weight, its log df and its log size, with shape (3, k, 1).
+        shape: A flattened matrix, of which the lower triangle counts.
+    """
+
+    numbers: Array
     shift: Array
-    size: Array
     shape: Array
 
 
@@ -47,64 +51,57 @@ def lower(mixture: Mixture, pool: Pool, sharpness: Array, rate: Array, optimizer
     white, size = mixture.whiten(pool.z), len(pool.z)
     counts = pool.log_f > -np.inf
     white = jnp.where(jnp.all(jnp.abs(white) < 1e15, axis=(0, 1)), white, 1e15)
-    drawn = pool.log_source < np.inf
+    drawn, eye = pool.log_source < np.inf, np.eye(size, dtype=white.dtype)
+    log_count = jnp.log(jnp.sum(drawn, dtype=white.dtype))
     log_share = jax.nn.log_softmax(jnp.where(counts & drawn, pool.log_f - pool.log_source, -np.inf))
-    log_share = jnp.where(drawn, log_share, -jnp.log(drawn.sum().astype(white.dtype)))
-    log_share, log_f = jnp.where(counts, log_share, -np.inf), jnp.where(counts, pool.log_f, 0)
+    log_share = jnp.where(counts, jnp.where(drawn, log_share, -log_count), -np.inf)
+    log_f, is_wide = jnp.where(counts, pool.log_f, 0), np.arange(len(white)) == len(white) - 1
 
-    def squeeze(change: _Change) -> Array:
-        """The matrix by which the standard coordinates are multiplied."""
-        scale = jnp.exp(
-            change.size[:, None] / size**0.5 + jnp.diagonal(change.shape, axis1=1, axis2=2)
+    def changed(change: _Change) -> tuple[Mixture, Array, Array]:
+        """The new weights and df, a factor for the standard coordinates, and its log volume."""
+        (weight, df, growth), shape = change.numbers[..., 0], change.shape.reshape(-1, size, size)
+        log_scale = growth[:, None] / size**0.5 + jnp.sum(shape * eye, axis=2)
+        shear = shape * (np.tri(size, k=-1, dtype=eye.dtype) / size**0.5)
+        free = jax.nn.log_softmax(mixture.log_weight + _DF_PACE * weight) + math.log1p(-SAFETY)
+        reweighted = mixture._replace(
+            log_weight=jnp.where(is_wide, jnp.log(jnp.exp(free[-1]) + SAFETY), free),
+            df=jnp.where(is_wide, 1, jnp.clip(mixture.df * jnp.exp(_DF_PACE * df), *_DF_RANGE)),
         )
-        return scale[..., None] * (
-            jnp.eye(size, dtype=white.dtype) + jnp.tril(change.shape, -1) / size**0.5
-        )
-
-    def reweighted(change: _Change) -> Mixture:
-        free = (
-            jax.nn.log_softmax(mixture.log_weight + _DF_PACE * change.weight)
-            + np.log1p(-SAFETY).item()
-        )
-        df = jnp.clip(mixture.df * jnp.exp(_DF_PACE * change.df), *_DF_RANGE)
-        safe = jnp.logaddexp(free[-1], np.log(SAFETY).item())
-        return mixture._replace(log_weight=free.at[-1].set(safe), df=df.at[-1].set(1))
+        return reweighted, jnp.exp(log_scale)[..., None] * (eye + shear), jnp.sum(log_scale, 1)
 
     def objective(change: _Change) -> Array:
-        matrix = squeeze(change)
-        shift = jnp.matmul(matrix, change.shift[..., None], precision=EXACT)
+        reweighted, matrix, gain = changed(change)
+        shift = jnp.sum(matrix * change.shift[:, None], axis=2, keepdims=True)
         moved = jnp.matmul(matrix, white, precision=EXACT) - shift  # No derivative for each point.
-        gain = jnp.sum(jnp.log(jnp.diagonal(matrix, axis1=1, axis2=2)), axis=1)
-        log_g = total_of(reweighted(change).terms(moved) + gain[:, None])
+        log_g = total_of(reweighted.terms(moved) + gain[:, None])
         # g could rise at all the draws by chance. Its mass as they tell it undoes that.
-        mass = jax.nn.logsumexp(log_g - pool.log_source) - jnp.log(drawn.sum().astype(log_g.dtype))
-        worst = jax.nn.logsumexp(log_share + sharpness * (log_f - log_g)) / sharpness
-        return worst + jnp.maximum(mass, 0.5 * mass)
+        logs = jnp.stack([log_g - pool.log_source, log_share + sharpness * (log_f - log_g)], 1)
+        mass, worst = total_of(logs)
+        return worst / sharpness + jnp.maximum(mass - log_count, 0.5 * (mass - log_count))
 
-    zeros = jnp.zeros_like(mixture.df)
-    start = _Change(zeros, zeros, jnp.zeros_like(mixture.loc), zeros, jnp.zeros_like(mixture.root))
+    shapes = (3, len(white), 1), mixture.loc.shape, (len(white), size * size)
+    start = _Change(*(jnp.zeros(shape, white.dtype) for shape in shapes))
     change = adam(objective, start, rate) if optimizer is None else optimizer(objective, start)
-    root = jnp.matmul(mixture.root, linalg.inverse_of_lower(squeeze(change)), precision=EXACT)
-    shift = jnp.einsum("kij,kj->ki", mixture.root, change.shift, precision=EXACT)
-    return Mixture.of(*reweighted(change)[:2], mixture.loc + shift, root)
+    reweighted, matrix, _ = changed(change)
+    root = jnp.matmul(mixture.root, linalg.inverse_of_lower(matrix), precision=EXACT)
+    shift = jnp.sum(mixture.root * change.shift[:, None], axis=2)
+    return Mixture.of(*reweighted[:2], mixture.loc + shift, root)
 
 
 def adam(objective: Callable[[Any], Array], start: Any, first_rate: Array) -> Any:
     """The best point seen in some steps of Adam (Kingma and Ba, 2015), at a falling rate.
 
-    All of a component's entries in one leaf share a scale, so that those with only noise for a
+    The entries along the last axis of a leaf share a scale, so that those with only noise for a
     gradient stay where they are.
     """
 
     def step(number: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
         x, mean, square, best, least = state
         value, slope = jax.value_and_grad(objective)(x)
-        slope = jax.tree.map(lambda g: jnp.nan_to_num(g, posinf=0, neginf=0), slope)
+        slope = jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), g, 0), slope)
         best, least = loops.choose(value < least, (x, value), (best, least))
         mean = jax.tree.map(lambda m, g: 0.7 * m + 0.3 * g, mean, slope)
-        square = jax.tree.map(
-            lambda s, g: s + jnp.mean(g * g, tuple(range(1, g.ndim)), keepdims=True), square, slope
-        )
+        square = jax.tree.map(lambda s, g: s + jnp.mean(g * g, -1, keepdims=True), square, slope)
         rate = (first_rate * (1 - number / _STEPS) * jnp.sqrt(number + 1)).astype(value.dtype)
         x = jax.tree.map(lambda x, m, s: x - rate * m / (jnp.sqrt(s) + 1e-4), x, mean, square)
         return x, mean, square, best, least

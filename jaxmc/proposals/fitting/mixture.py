@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmc.cpu.kernels import apart
@@ -11,7 +12,6 @@ from jaxmc.numerics import linalg
 from jaxmc.runtime.amending import with_safeguards
 from jaxmc.streams.stream import Stream
 from jaxmc.variates import standard
-from jaxmc.variates.gamma import gamma_factors
 
 EXACT = lax.Precision.HIGHEST
 
@@ -32,18 +32,15 @@ class Mixture(NamedTuple):
 
     def draw(self, stream: Stream) -> Array:
         """A column for each lane of a one-dimensional stream."""
-        for_part, for_gamma, for_normal = stream.split(5)[::2]
+        for_part, for_normal = stream.split(3)[::2]
         real, size = self.loc.dtype, self.loc.shape[-1]
         shares = jnp.cumsum(jnp.exp(self.log_weight))
         u = standard.uniform(for_part, real) * shares[-1]
         part = apart(jnp.sum(shares[:-1, None] <= u, axis=0, dtype=jnp.int32))
-        half = apart(0.5 * self.df[part])
-        g, log_boost = gamma_factors(for_gamma, half)
-        stretch = apart(jnp.sqrt(half / g) * jnp.exp(-0.5 * log_boost()))
-        normals = standard.normal_columns(for_normal, size, real)
+        white = _student_columns(for_normal, apart(self.df[part]), size)
         # One product serves all components, and is quicker than gathering a matrix for each lane.
         chosen = part == jnp.arange(len(self.df))[:, None, None]
-        spread = apart(jnp.where(chosen, normals * stretch, 0).reshape(self.loc.size, stream.size))
+        spread = apart(jnp.where(chosen, white, 0).reshape(self.loc.size, stream.size))
         roots = self.root.transpose(1, 0, 2).reshape(size, -1)
         return apart(self.loc.T[:, part] + jnp.matmul(roots, spread, precision=EXACT))
 
@@ -62,6 +59,22 @@ class Mixture(NamedTuple):
     def log_prob(self, z: Array) -> Array:
         """For each column."""
         return total_of(self.terms(self.whiten(z)))
+
+
+def _student_columns(stream: Stream, df: Array, size: int) -> Array:
+    """A standard Student vector for each lane, with no rejection.
+
+    A normal pair with squared length r2, stretched to the squared length df (exp(r2 / df) - 1),
+    is a Student pair (Bailey, 1994). Given j such pairs, whose squares sum to s, the next is a
+    Student pair with df + 2 j degrees of freedom and the squared scale (df + s) / (df + 2 j).
+    """
+    pairs, real = -(-size // 2), df.dtype
+    normals = standard.normal_columns(stream, 2 * pairs, real).reshape(2, pairs, stream.size)
+    squares = normals[0] ** 2 + normals[1] ** 2
+    growth = squares / (df + 2 * np.arange(pairs, dtype=real)[:, None])  # Of log(df + s).
+    earlier = jnp.matmul(np.tri(pairs, k=-1, dtype=real), growth, precision=EXACT)
+    stretch = apart(jnp.exp(0.5 * earlier) * jnp.sqrt(df * jnp.expm1(growth) / squares))
+    return (normals * stretch).reshape(2 * pairs, stream.size)[:size]
 
 
 def total_of(terms: Array) -> Array:
