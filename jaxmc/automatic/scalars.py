@@ -16,7 +16,8 @@ from jaxmc.checks.status import Report, Status, enforce, unless_failed
 from jaxmc.checks.tracers import is_traced
 from jaxmc.density.fitting import verdict
 from jaxmc.density.fitting.build import default_tolerance
-from jaxmc.density.fitting.sizes import Sizes, is_light_to_bound, panels_for_tables
+from jaxmc.formulas.evaluator import sizes
+from jaxmc.density.fitting.sizes import is_light_to_bound, panels_for_tables
 from jaxmc.density.from_density import tabulate_to_fit
 from jaxmc.density.law import Tabulated
 from jaxmc.density.outward import tolerance_for
@@ -98,7 +99,7 @@ def _few(key: Array, target: Target, hints: Array, shape: Shape) -> tuple[_Few, 
         results = found, Report(np.int32(Status.OK.value), facts)  # type: ignore[arg-type]
         return where_needed(found.void, by_table, 1, (for_table, target, hints), results)
 
-    most = group_size(max(_STATE, math.prod(shape) * Sizes.of(target).widest))
+    most = group_size(max(_STATE, math.prod(shape) * sizes(target.function).widest))
     return in_groups(in_turn, most, key, target, hints)
 
 

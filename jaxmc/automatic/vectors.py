@@ -12,7 +12,8 @@ from jax import Array
 from jaxmc.checks.arguments import Shape
 from jaxmc.checks.status import Report, enforce, unless_failed
 from jaxmc.cpu.kernels import even_length
-from jaxmc.density.fitting.sizes import Sizes, is_light
+from jaxmc.formulas.evaluator import sizes
+from jaxmc.density.fitting.sizes import is_light
 from jaxmc.derivatives.rules import frozen
 from jaxmc.proposals.fitting.fit import count_components, fit_from, landscape_of
 from jaxmc.proposals.fitting.landscape import Landscape
@@ -73,7 +74,7 @@ def sample_vectors(
     land, starts = landscape_of(frozen(target), frozen(setting.starts))
     wanted, size = max(math.prod(shape), _LEAST_DRAWS), setting.layout.size
     fit, fitted = _fit(land, starts, count, float(wanted))
-    width = max(Sizes.of(target).widest, count * size)
+    width = max(sizes(target.function).widest, count * size)
     work = wanted * (width + count * size**2 / 16)
     most = max_trials or min(max(_AFFORDABLE_WORK / work, _ALWAYS_ALLOWED), _NEVER_ALLOWED)
     chunk = int(np.clip(2 ** math.floor(math.log2(2 * CHUNK / width)), *_CHUNKS))

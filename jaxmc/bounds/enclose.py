@@ -6,7 +6,6 @@ computed as usual and taken as exact constants. Derivatives come from the primit
 so `stop_gradient` and custom derivative rules cannot mislead the bound.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -25,9 +24,9 @@ from jaxmc.bounds.rules.integers import convert
 from jaxmc.bounds.rules.primitives import UnsupportedOperationError
 from jaxmc.bounds.underflow import Origins
 from jaxmc.cpu.kernels import apart
+from jaxmc.formulas.evaluator import query, trait
 from jaxmc.formulas.staging import Program, Staged
 
-_REMEMBERED = 256
 
 
 class Bounds(NamedTuple):
@@ -46,6 +45,7 @@ class Bounds(NamedTuple):
     steepness: Array
 
 
+@query
 def enclose(fn: Staged, box: Interval, direction: Array | None = None) -> Enclosure:
     """Enclose `fn`, which returns one number, and its derivative along `direction`."""
     slope = None if direction is None else iv.exactly(direction)
@@ -54,6 +54,7 @@ def enclose(fn: Staged, box: Interval, direction: Array | None = None) -> Enclos
     return jax.tree.map(lambda x: x.reshape(()), ops.lift(result))
 
 
+@query
 def rough_bounds(fn: Staged, low: Array, high: Array, unit: Array) -> tuple[Interval, Interval]:
     """Between two numbers: the range of `fn`, and of its change over a distance of `unit`.
 
@@ -65,6 +66,7 @@ def rough_bounds(fn: Staged, low: Array, high: Array, unit: Array) -> tuple[Inte
     return Interval(*ends[:2]), Interval(*ends[2:])
 
 
+@query
 def bound(fn: Staged, box: Interval) -> Bounds:
     """Bound `fn` by plain intervals and by the mean-value form, and keep the tighter.
 
@@ -116,13 +118,10 @@ def _offsets(box: Interval, centres: Array, unit: Array) -> Interval:
     return iv.divide(offsets, iv.exactly(unit * zoom))
 
 
-def can_enclose(fn: Staged) -> bool:
-    """Whether every operation that `fn` applies to the point has a rule."""
-    return _can_enclose(fn.program)
+@trait
+def can_enclose(program: Program) -> bool:
+    """Whether every operation that a formula applies to the point has a rule."""
 
-
-@functools.lru_cache(_REMEMBERED)
-def _can_enclose(program: Program) -> bool:
     def attempt(*inputs: Array) -> Enclosure:
         with iv.without_allowances():
             return enclose(Staged(list(inputs[:-1]), program), iv.exactly(inputs[-1]))

@@ -1,5 +1,7 @@
 """`from_density`: a full distribution from a one-dimensional log-density."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,9 +16,9 @@ from jaxmc.checks.tracers import is_traced
 from jaxmc.density.fitting.build import build_table, default_tolerance
 from jaxmc.density.fitting.sizes import (
     MOST_PANELS,
-    Sizes,
+    MOST_ON_HOST,
+    affordable_panels,
     default_panels,
-    is_light_to_bound,
     next_panels,
 )
 from jaxmc.density.fitting.verdict import explain
@@ -24,7 +26,8 @@ from jaxmc.density.law import Tabulated
 from jaxmc.derivatives.rules import frozen
 from jaxmc.formulas.target import Target
 from jaxmc.problem import target_alone
-from jaxmc.runtime.compiled import compiled_lightly_if
+from jaxmc.formulas.evaluator import sizes
+from jaxmc.formulas.set_up import set_up
 from jaxmc.streams.chunks import group_size
 from jaxmc.streams.mapping import in_groups
 
@@ -95,23 +98,30 @@ def from_density(
 def tabulate_to_fit(
     target: Target, points: Array, tolerance: Any, panels: int, strict: bool
 ) -> tuple[Tabulated, Report]:
-    """Tabulate, and in an eager call again with more panels for as long as that may help."""
+    """Tabulate, and if all is concrete again with more panels for as long as that may help."""
     law, report = _tabulate(target, points, tolerance, panels, np.bool_(strict))
     if not is_traced(report) and int(report.status) == Status.NOT_CONVERGED:
         more = next_panels(float(report.facts["needed"]), panels)
-        if more and more <= Sizes.of(target).affordable:
+        if more and more <= affordable_panels(target):
             return tabulate_to_fit(target, points, tolerance, more, strict)
     return law, report
 
 
-@compiled_lightly_if(lambda target, _, __, panels, ___: is_light_to_bound(target, panels))
 def _tabulate(
     target: Target, points: Array, tolerance: Array, panels: int, strict: Any
 ) -> tuple[Tabulated, Report]:
-    def build(target: Target, points: Array, tolerance: Array, strict: Any) -> Any:
-        table, verdict = build_table(target, points, tolerance, panels, strict)
-        return Tabulated(None, None, table, verdict), verdict.report  # type: ignore[arg-type]
-
-    most = group_size(panels * Sizes.of(target).widest)
-    law, report = in_groups(build, most, target, points, tolerance, strict)
+    build = _build if panels <= MOST_ON_HOST else _build.by_xla  # type: ignore[attr-defined]
+    law, report = build(target, points, tolerance, panels, strict)
     return law._replace(_target=target, _points=points), report
+
+
+def _in_groups(build: Callable[..., Any], target: Target, *rest: Any) -> Any:
+    return in_groups(build, group_size(rest[2] * sizes(target.function).widest), target, *rest)
+
+
+@functools.partial(set_up, under_vmap=_in_groups)
+def _build(
+    target: Target, points: Array, tolerance: Array, panels: int, strict: Any
+) -> tuple[Tabulated, Report]:
+    table, verdict = build_table(target, points, tolerance, panels, strict)
+    return Tabulated(None, None, table, verdict), verdict.report  # type: ignore[arg-type]

@@ -17,7 +17,8 @@ from jax import Array
 from jaxmc.bounds.enclose import can_enclose
 from jaxmc.checks.tracers import lenient
 from jaxmc.density.fitting.build import default_tolerance
-from jaxmc.density.fitting.sizes import Sizes, panels_for_tables
+from jaxmc.formulas.evaluator import sizes
+from jaxmc.density.fitting.sizes import panels_for_tables
 from jaxmc.density.from_density import tabulate_to_fit
 from jaxmc.density.law import Tabulated
 from jaxmc.density.outward import Integrals, integrate_from
@@ -122,7 +123,7 @@ def _outward_or_table(moving: tuple[int, ...], target: Target, x: Array) -> Inte
         return where_needed(~trusted & jnp.any(x == x), by_table, 1, (target, x), found)
 
     numbers = 1 + sum(np.size(jax.tree.leaves(target)[i]) for i in moving)
-    most = group_size(x.size * max(_STATE * numbers // 2, Sizes.of(target).widest))
+    most = group_size(x.size * max(_STATE * numbers // 2, sizes(target.function).widest))
     return in_groups(either, most, target, x)
 
 

@@ -21,7 +21,8 @@ from jaxmc.derivatives.rules import frozen, nan_gradient_if
 from jaxmc.distributions.gaps import with_nan_gradients
 from jaxmc.distributions.quantiles import with_implicit_derivative
 from jaxmc.formulas.dependence import may_be_rough
-from jaxmc.formulas.target import Target, with_slope
+from jaxmc.formulas.slopes import with_slope
+from jaxmc.formulas.target import Target
 from jaxmc.numerics.series import log_or_minus_inf
 from jaxmc.runtime.compiled import compiled, over_batch
 from jaxmc.streams.stream import Stream

@@ -16,7 +16,8 @@ from numpy.polynomial import chebyshev
 from jaxmc.density.rays import INTEGRABLE, Rays
 from jaxmc.derivatives.rules import frozen
 from jaxmc.formulas.dependence import has_borders
-from jaxmc.formulas.target import Target, with_slope
+from jaxmc.formulas.slopes import with_slope
+from jaxmc.formulas.target import Target
 from jaxmc.numerics import floats
 
 UNUSED = 2**30  # The ray of a free slot. It sorts last.

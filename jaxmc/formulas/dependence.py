@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxmc.formulas.staging import Staged
+from jaxmc.formulas.evaluator import trait
+from jaxmc.formulas.staging import Program, Staged
 from jaxmc.formulas.steps import (
     DRAW,
     KINKS,
@@ -39,9 +40,11 @@ _ROOTS = ("sqrt", "pow", "asin", "acos", "acosh")
 _PASSED = STEP | MOVING | HIDDEN | HIDDEN_MOVING
 
 
-def has_borders(fn: Staged) -> bool:
-    """Whether the result depends on any step-like operation of the point."""
-    return bool(passed_through(fn, [False] * len(fn.captured)) & STEP)
+@trait
+def has_borders(program: Program) -> bool:
+    """Whether a formula's result depends on any step-like operation of the point."""
+    marks = [0] * len(program.numbers) + [POINT | DRAW]
+    return bool(union(output_marks(program.jaxpr, marks)) & STEP)
 
 
 def may_be_rough(fn: Staged, order: int) -> bool:

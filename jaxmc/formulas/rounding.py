@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxmc.checks.tracers import lenient
 from jaxmc.derivatives.rules import frozen
+from jaxmc.formulas.evaluator import query
 from jaxmc.formulas.staging import Staged
 from jaxmc.runtime import loops
 from jaxmc.runtime.walk import Step, walk
@@ -50,6 +51,7 @@ class Noise(NamedTuple):
     of_range: Array
 
 
+@query
 def noise_at(fn: Staged, x: Array, real: np.dtype) -> Noise:
     """The noise in `fn`, which returns one number, at one point."""
     fn, x = frozen((fn, x))
@@ -87,6 +89,7 @@ def noise_at(fn: Staged, x: Array, real: np.dtype) -> Noise:
     return Noise(*map(jnp.sqrt, (variance + of_range, own + of_range, of_range)))
 
 
+@query
 def on_the_brink(fn: Staged, x: Array) -> Array:
     """Whether some value inside `fn` is about to overflow or underflow at this point."""
 

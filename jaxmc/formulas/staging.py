@@ -51,13 +51,14 @@ class Program:
 
     Attributes:
         numbers: Which of the captured values are numbers of the formula, and not parameters.
+        point: The shape and dtype of the last argument.
     """
 
     def __init__(self, key: _Key) -> None:
         self.numbers, self.output = key.numbers, key.structure.unflatten(key.outputs)
         self._key, self._hash = key, hash(key)
         self._by_mesh: dict[Any, tuple[_Variants[core.ClosedJaxpr], _Variants[Sloped]]] = {}
-        self._traced()
+        self.point = jax.ShapeDtypeStruct((last := self.jaxpr.in_avals[-1]).shape, last.dtype)
 
     @property
     def variants(self) -> _Variants[core.ClosedJaxpr]:
@@ -112,6 +113,11 @@ class Staged:
         """The shapes and dtypes of the result."""
         return self.program.output
 
+    @property
+    def point(self) -> jax.ShapeDtypeStruct:
+        """The shape and dtype of the last argument."""
+        return self.program.point
+
     def __call__(self, *args: Any) -> Any:
         """Run the program."""
         axes = loops.varying_axes(args)
@@ -135,7 +141,7 @@ class Staged:
 
     def over(self, points: Array) -> Any:
         """Apply a function of one point to an array of points, with any leading axes."""
-        leading = points.ndim - self.program.jaxpr.in_avals[-1].ndim
+        leading = points.ndim - self.point.ndim
         fn: Callable[[Array], Any] = self
         for _ in range(leading):
             fn = jax.vmap(fn)

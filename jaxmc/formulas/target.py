@@ -75,20 +75,6 @@ class Target:
         return jnp.where(outside, -np.inf, self.unconfined(x))
 
 
-def with_slope(fn: Callable[[Array], Any], x: Array, step: Any = 1) -> tuple[Any, Any]:
-    """An elementwise function, and its derivative times `step`: 0 wherever autodiff has none."""
-    if jnp.issubdtype(x.dtype, jnp.floating):
-        step = jnp.broadcast_to(step, x.shape).astype(x.dtype)
-        try:
-            value, slope = jax.jit(lambda x, step: jax.jvp(fn, (x,), (step,)))(x, step)
-        except (TypeError, ValueError, NotImplementedError):  # A callback, or a rule is missing.
-            pass
-        else:
-            return value, jax.tree.map(lambda s: jnp.where(jnp.isfinite(s), s, 0), slope)
-    value = fn(x)
-    return value, jax.tree.map(jnp.zeros_like, value)
-
-
 def explain_flaw(x: Any, value: Any) -> str:
     """The message for a log-density that is NaN or +inf at x."""
     return (

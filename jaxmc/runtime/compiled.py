@@ -20,7 +20,7 @@ Result = TypeVar("Result")
 
 _REMEMBERED_CALLS = 32  # For each core, of those that run code from outside.
 # Level 0 would be quicker still, but it rounds otherwise, and a key would then give other draws.
-_LESS_EFFORT = {
+LESS_EFFORT = {
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
     **({"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}),
@@ -28,13 +28,15 @@ _LESS_EFFORT = {
 
 
 def compiled(
-    fn: Callable[Arguments, Result], is_light: Callable[..., bool] | None = None
+    fn: Callable[Arguments, Result],
+    is_light: Callable[..., bool] | None = None,
+    jit: Callable[..., Any] | None = None,
 ) -> Callable[Arguments, Result]:
     """`jax.jit`, with arrays and floats traced and every other leaf static.
 
     If an argument brings code of its own, as a user's law does, the compiled program is reused
     only while that code does the same. An eager call whose arguments `is_light` takes for little
-    work is compiled with less effort, which gives the same bits.
+    work is compiled with less effort, which gives the same bits. `jit` takes the place of JAX's.
     """
 
     def new_jit(light: bool = False) -> Any:
@@ -45,7 +47,9 @@ def compiled(
                 return fn(*args, **kwargs)
 
         core.__name__ = fn.__name__
-        return jax.jit(core, static_argnums=1, compiler_options=_LESS_EFFORT if light else None)
+        if jit is not None:
+            return jit(core)
+        return jax.jit(core, static_argnums=1, compiler_options=LESS_EFFORT if light else None)
 
     jitted, lock = (new_jit(), new_jit(light=True)), threading.Lock()
     latest: dict[Any, tuple[Any, Any]] = {}
@@ -132,6 +136,10 @@ class Skeleton:
         items = iter(data)
         leaves = [next(items) if leaf is None else leaf for leaf in self.leaves]
         return self._structure.unflatten(leaves)
+
+    def replacing(self, new: dict[Any, Any]) -> "Skeleton":
+        """With other values for some leaves."""
+        return Skeleton(self._structure, tuple(new.get(_name(x), x) for x in self.leaves))
 
     def __hash__(self) -> int:
         return self._hash

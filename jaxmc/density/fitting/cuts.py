@@ -6,7 +6,8 @@ from jax import Array
 
 from jaxmc.density.panels import Panels
 from jaxmc.density.rays import Rays
-from jaxmc.formulas.target import Target, with_slope
+from jaxmc.formulas.slopes import with_slope
+from jaxmc.formulas.target import Target
 from jaxmc.numerics import floats
 from jaxmc.runtime import loops
 

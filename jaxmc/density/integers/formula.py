@@ -66,7 +66,7 @@ class Formula:
     @property
     def argument(self) -> np.dtype:
         """The dtype in which the user's function takes k."""
-        return self.target.function.program.jaxpr.in_avals[-1].dtype
+        return self.target.function.point.dtype
 
     def computed(self, k: Any) -> Array:
         """What the function returns, and -inf outside the support."""

@@ -1,6 +1,8 @@
 """`from_mass`: a full distribution from the log-mass of an integer."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,7 +16,7 @@ from jaxmc.checks.arguments import Support
 from jaxmc.checks.status import Status, enforce
 from jaxmc.checks.tracers import is_traced, lenient
 from jaxmc.density.fitting.build import default_tolerance
-from jaxmc.density.fitting.sizes import MOST_PANELS, Sizes, is_light_to_bound
+from jaxmc.density.fitting.sizes import MOST_ON_HOST, MOST_PANELS, affordable_panels
 from jaxmc.density.fitting.verdict import Verdict
 from jaxmc.density.integers.formula import Formula
 from jaxmc.density.integers.law import Counted
@@ -25,7 +27,9 @@ from jaxmc.distributions.foreign.adapter import as_distribution, is_distribution
 from jaxmc.formulas.target import Target
 from jaxmc.numerics import floats
 from jaxmc.problem import as_target
-from jaxmc.runtime.compiled import compiled_lightly_if
+from jaxmc.formulas.evaluator import sizes
+from jaxmc.formulas.set_up import set_up
+from jaxmc.runtime.compiled import compiled
 from jaxmc.streams.chunks import group_size
 from jaxmc.streams.mapping import in_groups
 
@@ -94,15 +98,16 @@ def from_mass(
         arguments.require(0 < accuracy < 1, "tolerance", "between 0 and 1", accuracy)
     limits = low, high, _overhang(frozen(ends), integer, real)
     inputs = frozen((target, limits, hints, arguments.cast(accuracy, real)))
-    sizes, strict = Sizes.of(target), np.bool_(tolerance is not None)
+    most, strict = affordable_panels(target), np.bool_(tolerance is not None)
     if blocks is None:
-        size = max(16384 if real == np.float64 else 4096, 2 * sizes.entries + 128 * hints.size)
+        size = 2 * sizes(target.function).entries + 128 * hints.size
+        size = max(16384 if real == np.float64 else 4096, size)
         size = min(2 ** math.ceil(math.log2(size)), MOST_PANELS)
     else:
         size = arguments.as_count(blocks, "blocks", minimum=256, maximum=MOST_PANELS)
     found, report = _tabulate(*inputs, strict, size)
-    while blocks is None and _needs_more(report) and size < sizes.affordable:
-        found, report = _tabulate(*inputs, strict, size := min(_GROWTH * size, sizes.affordable))
+    while blocks is None and _needs_more(report) and size < most:
+        found, report = _tabulate(*inputs, strict, size := min(_GROWTH * size, most))
     law = enforce(_weigh(target, limits, *found, report), report, explain, throw)
     return law._replace(_ends=frozen(ends))
 
@@ -143,23 +148,28 @@ def _overhang(ends: Support, integer: np.dtype, real: np.dtype) -> Any:
     return arguments.cast(xp.log(xp.maximum(xp.stack([-low, high]) / most, 1)), real)
 
 
-@compiled_lightly_if(lambda target, *rest: is_light_to_bound(target, rest[-1]))
-def _tabulate(
+def _tabulate(*given: Any) -> Any:
+    build = _build if given[-1] <= MOST_ON_HOST else _build.by_xla  # type: ignore[attr-defined]
+    return build(*given)
+
+
+def _in_groups(build: Callable[..., Any], target: Target, *rest: Any) -> Any:
+    return in_groups(build, group_size(rest[-1] * sizes(target.function).widest), target, *rest)
+
+
+@functools.partial(set_up, under_vmap=_in_groups)
+def _build(
     target: Target, limits: _Limits, hints: Array, tolerance: Array, strict: Any, size: int
 ) -> Any:
-    def build(target: Target, limits: _Limits, hints: Array, *accuracy: Array) -> Any:
-        formula = Formula.of(target, *map(jnp.asarray, limits))
-        tails = formula.tails(formula.low)
-        found = refine(formula, tails, hints, size)
-        verdict, mode = judge(formula, tails, found, *accuracy)
-        table = formula.reach, found.blocks, found.heights, mode, verdict.u_error, verdict.proven
-        return table, verdict.report
-
-    most = group_size(size * Sizes.of(target).widest)
-    return in_groups(build, most, target, limits, hints, tolerance, strict)
+    formula = Formula.of(target, *map(jnp.asarray, limits))
+    tails = formula.tails(formula.low)
+    found = refine(formula, tails, hints, size)
+    verdict, mode = judge(formula, tails, found, tolerance, strict)
+    table = formula.reach, found.blocks, found.heights, mode, verdict.u_error, verdict.proven
+    return table, verdict.report
 
 
-@compiled_lightly_if(lambda target, *rest: is_light_to_bound(target, rest[2].start.size))
+@compiled
 def _weigh(target: Target, limits: _Limits, reach: Array, *rest: Any) -> Counted:
     *table, u_error, proven, report = rest
     verdict = Verdict(report=report, u_error=u_error, proven=proven)

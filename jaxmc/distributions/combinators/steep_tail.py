@@ -10,7 +10,7 @@ from jax import Array
 from jaxmc.checks.tracers import lenient
 from jaxmc.derivatives.rules import frozen, is_perturbed, jvp_of_perturbed, zero_tangent
 from jaxmc.distributions.tables.cells import ratio
-from jaxmc.formulas.target import with_slope
+from jaxmc.formulas.slopes import with_slope
 from jaxmc.numerics import floats
 from jaxmc.numerics.series import log_of_pair
 from jaxmc.runtime.compiled import Skeleton, separate

@@ -11,7 +11,7 @@ from jaxmc.envelope.search.grid import grid
 from jaxmc.envelope.search.many_peaks import relative_to_best, survey
 from jaxmc.envelope.search.unboundedness import Scan, find_growth, pole_probes, rises_like_a_pole
 from jaxmc.envelope.search.units import Units
-from jaxmc.formulas.target import with_slope
+from jaxmc.formulas.slopes import with_slope
 from jaxmc.numerics import floats
 from jaxmc.problem import log_ratio, rounding
 from jaxmc.runtime import loops

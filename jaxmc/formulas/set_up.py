@@ -1,0 +1,139 @@
+"""The two drivers of a set-up: a search, a table, a proof or a fit, which is written once, in JAX.
+
+If any input is traced, set-up becomes part of the caller's program. If all are concrete, also
+under `jit`, it is run on the host. It is then traced once for all formulas, and never compiled.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+
+from jaxmc.formulas.evaluator import EVALUATORS, Evaluator, StandIn
+from jaxmc.formulas.staging import Staged
+from jaxmc.runtime.compiled import Skeleton, compiled
+from jaxmc.runtime.host.plan import Plan, on_host
+from jaxmc.runtime.reading import copied
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+_REMEMBERED = 64  # Plans for each set-up.
+
+
+def set_up(
+    fn: Callable[Arguments, Result], under_vmap: Callable[..., Result] | None = None
+) -> Callable[Arguments, Result]:
+    """`compiled`, for work that only asks the evaluator about the formulas among its arguments.
+
+    Its results hold no formula. They are concrete if its arguments are, even under `jit`. The
+    attribute `by_xla` is the compiled form, for work that would take NumPy too long.
+    That form calls `under_vmap(fn, *arguments)`, if given, to say how a batch is worked through.
+    """
+    traced = fn if under_vmap is None else functools.wraps(fn)(functools.partial(under_vmap, fn))
+    by_xla, by_numpy = compiled(traced), compiled(fn, jit=_Driver)
+
+    @functools.wraps(fn)
+    def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        if not is_for_host((args, kwargs)):
+            return by_xla(*args, **kwargs)
+        evaluators: list[Evaluator] = []
+
+        def set_aside(node: Any) -> Any:
+            if not isinstance(node, Staged):
+                return node
+            captured = [on_host(_as_jax_reads(value)) for value in node.captured]
+            evaluators.append(Evaluator(node.program, captured))
+            return _Place(len(evaluators) - 1)
+
+        with _outside_any_trace(evaluators):
+            args, kwargs = jax.tree.map(set_aside, (args, kwargs), is_leaf=_is_formula_or_law)
+            return by_numpy(*args, **kwargs)
+
+    wrapped.by_xla = by_xla  # type: ignore[attr-defined]
+    return wrapped
+
+
+def is_for_host(arguments: Any) -> bool:
+    """Whether all values can be read now, and no mesh has a say in where the results lie."""
+
+    def is_readable(leaf: Any) -> bool:
+        if not isinstance(leaf, jax.Array):
+            return True
+        return not isinstance(leaf, jax.core.Tracer) and len(leaf.devices()) == 1
+
+    return jax.sharding.get_abstract_mesh().empty and all(map(is_readable, jax.tree.leaves(arguments)))
+
+
+def _is_formula_or_law(node: Any) -> bool:
+    """A law keeps its own formula, of which its methods ask more than the evaluator answers."""
+    return isinstance(node, Staged) or hasattr(node, "log_prob")
+
+
+def _as_jax_reads(value: Any) -> Any:
+    return value if isinstance(value, jax.Array) else copied(np.asarray(value))
+
+
+@contextlib.contextmanager
+def _outside_any_trace(evaluators: list[Evaluator]) -> Iterator[None]:
+    """Set-up moves data and meets NaN by design, so JAX's checks for those are off."""
+    token = EVALUATORS.set(evaluators)
+    try:
+        with (
+            jax.core.eval_context(),
+            jax.transfer_guard("allow"),
+            jax.debug_nans(False),
+            jax.debug_infs(False),
+            jax.disable_jit(False),
+            np.errstate(all="ignore"),
+        ):
+            yield
+    finally:
+        EVALUATORS.reset(token)
+
+
+@dataclass(frozen=True)
+class _Place:
+    """Where a formula stood among the arguments."""
+
+    number: int
+
+
+class _Traced(NamedTuple):
+    """A plan, the structure of its results, and for each formula the traits that it rests on."""
+
+    plan: Plan
+    structure: Any
+    traits: list[dict[Any, Any]]
+
+
+class _Driver:
+    """Like `jax.jit` of a core of `compiled`, but it runs with NumPy."""
+
+    def __init__(self, core: Callable[[list[Any], Skeleton], Any]) -> None:
+        self._core = core
+        self._plans: list[tuple[Any, _Traced]] = []
+
+    def __call__(self, data: list[Any], rest: Skeleton) -> Any:
+        programs = [evaluator.program for evaluator in EVALUATORS.get()]
+        kinds = tuple(map(jax.typeof, data))
+        call = rest, kinds, [each.point for each in programs], jax.dtypes.canonicalize_dtype(float)
+
+        def serves(known: _Traced) -> bool:
+            pairs = zip(known.traits, programs, strict=True)
+            return all(fact(each) == value for seen, each in pairs for fact, value in seen.items())
+
+        found = next((known for key, known in self._plans if key == call and serves(known)), None)
+        if found is None:
+            stand_ins = [StandIn(*each) for each in enumerate(programs)]
+            rest = rest.replacing({_Place(each.number): each for each in stand_ins})
+            traced = jax.make_jaxpr(lambda data: self._core(data, rest), return_shape=True)
+            closed, results = traced(list(kinds))
+            found = _Traced(Plan(closed), jax.tree.structure(results), [x.seen for x in stand_ins])
+            self._plans = [(call, found), *self._plans[: _REMEMBERED - 1]]
+        results = found.plan.given()(*(on_host(_as_jax_reads(x)) for x in data))
+        return found.structure.unflatten(jax.device_put(results))
