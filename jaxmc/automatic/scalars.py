@@ -16,12 +16,12 @@ from jaxmc.checks.status import Report, Status, enforce, unless_failed
 from jaxmc.checks.tracers import is_traced
 from jaxmc.density.fitting import verdict
 from jaxmc.density.fitting.build import default_tolerance
-from jaxmc.formulas.evaluator import sizes
 from jaxmc.density.fitting.sizes import is_light_to_bound, panels_for_tables
 from jaxmc.density.from_density import tabulate_to_fit
 from jaxmc.density.law import Tabulated
 from jaxmc.density.outward import tolerance_for
 from jaxmc.derivatives.rules import frozen
+from jaxmc.formulas.evaluator import sizes
 from jaxmc.formulas.target import Target
 from jaxmc.rejection.draws import Draws
 from jaxmc.rejection.from_cells import draw_from_cells

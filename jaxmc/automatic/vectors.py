@@ -12,9 +12,9 @@ from jax import Array
 from jaxmc.checks.arguments import Shape
 from jaxmc.checks.status import Report, enforce, unless_failed
 from jaxmc.cpu.kernels import even_length
-from jaxmc.formulas.evaluator import sizes
 from jaxmc.density.fitting.sizes import is_light
 from jaxmc.derivatives.rules import frozen
+from jaxmc.formulas.evaluator import sizes
 from jaxmc.proposals.fitting.fit import count_components, fit_from, landscape_of
 from jaxmc.proposals.fitting.landscape import Landscape
 from jaxmc.proposals.fitting.rounds import Fit

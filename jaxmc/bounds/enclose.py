@@ -28,7 +28,6 @@ from jaxmc.formulas.evaluator import query, trait
 from jaxmc.formulas.staging import Program, Staged
 
 
-
 class Bounds(NamedTuple):
     """A scalar function over a box.
 

@@ -133,7 +133,8 @@ def enforce(result: Result, report: Report, explain: Explain, throw: bool) -> Re
         return result
     if not is_traced(report.status) and int(report.status) == Status.OK:
         return result
-    report = lax.stop_gradient(report)
+    # A set-up that failed while tracing is still reported only if its part of the program runs.
+    report = lax.stop_gradient(Report(lax.stage(report.status), report.facts))
     if not is_traced(report):
         _raise_first(explain, _failure_of(report))
     leaves, structure = jax.tree.flatten(report)

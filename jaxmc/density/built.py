@@ -11,6 +11,7 @@ from jax import Array
 from jaxmc.checks.arguments import Shape
 from jaxmc.checks.printing import describe, with_doubt
 from jaxmc.checks.status import Status
+from jaxmc.checks.tracers import is_traced
 from jaxmc.distributions.family import Family
 
 
@@ -25,6 +26,14 @@ class Built(Family):
     def batch_shape(self) -> Shape:
         """Empty, unless `jax.vmap` has added axes."""
         return np.shape(self.status)
+
+    def _built_in(self) -> Family:
+        # Draws need the formula only for a derivative. Without it, all tables share one program.
+        return self if is_traced(self) else self._without_formula()
+
+    def _without_formula(self) -> "Built":
+        """Enough of this law for its draws and its integral, with no derivative."""
+        raise NotImplementedError
 
     def _consistent(self) -> Array:
         return jnp.asarray(self.status == Status.OK.value)

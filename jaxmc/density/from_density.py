@@ -15,8 +15,8 @@ from jaxmc.checks.status import Report, Status, enforce
 from jaxmc.checks.tracers import is_traced
 from jaxmc.density.fitting.build import build_table, default_tolerance
 from jaxmc.density.fitting.sizes import (
-    MOST_PANELS,
     MOST_ON_HOST,
+    MOST_PANELS,
     affordable_panels,
     default_panels,
     next_panels,
@@ -24,10 +24,10 @@ from jaxmc.density.fitting.sizes import (
 from jaxmc.density.fitting.verdict import explain
 from jaxmc.density.law import Tabulated
 from jaxmc.derivatives.rules import frozen
-from jaxmc.formulas.target import Target
-from jaxmc.problem import target_alone
 from jaxmc.formulas.evaluator import sizes
 from jaxmc.formulas.set_up import set_up
+from jaxmc.formulas.target import Target
+from jaxmc.problem import target_alone
 from jaxmc.streams.chunks import group_size
 from jaxmc.streams.mapping import in_groups
 

@@ -17,12 +17,12 @@ from jax import Array
 from jaxmc.bounds.enclose import can_enclose
 from jaxmc.checks.tracers import lenient
 from jaxmc.density.fitting.build import default_tolerance
-from jaxmc.formulas.evaluator import sizes
 from jaxmc.density.fitting.sizes import panels_for_tables
 from jaxmc.density.from_density import tabulate_to_fit
 from jaxmc.density.law import Tabulated
 from jaxmc.density.outward import Integrals, integrate_from
 from jaxmc.derivatives.rules import frozen, is_perturbed, jvp_of_perturbed
+from jaxmc.formulas.evaluator import sizes
 from jaxmc.formulas.target import Target
 from jaxmc.runtime.compiled import compiled, compiled_if_traced
 from jaxmc.runtime.kept_calls import kept

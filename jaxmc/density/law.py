@@ -1,6 +1,7 @@
 """The law that a table of a density stands for."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -61,7 +62,7 @@ class Tabulated(Built):
     @property
     def log_normalizer(self) -> Array:
         """The log of the integral of `exp(log_density)` over the support."""
-        return _log_normalizer(self)
+        return _log_normalizer(self._built_in())
 
     def detach(self) -> "Tabulated":
         """The same law without its formula, which can be pickled. It has no derivative.
@@ -73,6 +74,9 @@ class Tabulated(Built):
     @property
     def _real(self) -> np.dtype:
         return self._target.real
+
+    def _without_formula(self) -> "Tabulated":
+        return self._replace(_target=replace(self._target, function=None), _points=None)  # type: ignore[arg-type]
 
     def _differentiable(self, value: Any, read: Callable[..., Any], *x: Array) -> Any:
         """For one law: `value` from the table, with the derivatives of `read(quadrature, *x)`."""
@@ -167,6 +171,9 @@ class Detached(Tabulated):
     @property
     def _real(self) -> np.dtype:
         return self._table.safe.dtype
+
+    def _without_formula(self) -> Tabulated:
+        return self
 
     def _log_integral(self) -> Array:
         return self._table.masses.log_normalizer

@@ -1,6 +1,6 @@
 """`find_envelope`: the least M with f <= M g."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -9,18 +9,19 @@ from jax import Array
 
 from jaxmc.checks.arguments import Support
 from jaxmc.checks.printing import describe
-from jaxmc.checks.status import Report, enforce, unless_failed
-from jaxmc.density.fitting.sizes import is_light
+from jaxmc.checks.status import Report, Status, enforce, unless_failed
+from jaxmc.checks.tracers import is_traced
 from jaxmc.derivatives.refusal import forbid_gradient
+from jaxmc.derivatives.rules import frozen
 from jaxmc.envelope.gradient import with_envelope_derivative
 from jaxmc.envelope.messages import explain
-from jaxmc.envelope.proof import prove_bound
+from jaxmc.envelope.proof import prove_bound, ratio_to_bound
 from jaxmc.envelope.search.maximum import search
+from jaxmc.formulas.set_up import set_up
+from jaxmc.formulas.staging import Staged
 from jaxmc.problem import Problem
-from jaxmc.runtime.compiled import compiled_lightly_if
+from jaxmc.runtime.compiled import compiled
 from jaxmc.runtime.portable import Portable
-
-_SCANNED = 2048  # About how many points a scalar search looks at together.
 
 
 @jax.tree_util.register_dataclass
@@ -87,21 +88,32 @@ def find_envelope(
     return enforce(*envelope_of(problem, bool(prove)), explain, throw)
 
 
-def _is_light(problem: Problem, prove: bool) -> bool:
-    """A proof bounds the proposal too, which may sum or index: see `is_light_to_bound`."""
-    return not (problem.shape or prove) and is_light(problem.target, _SCANNED)
-
-
-@compiled_lightly_if(_is_light)
 def envelope_of(problem: Problem, prove: bool) -> tuple[Envelope, Report]:
-    """The compiled core of `find_envelope`."""
+    """The core of `find_envelope`."""
+    fixed = frozen(problem)
+    envelope, place, report = _maximise(fixed, prove, ratio_to_bound(fixed) if prove else None)
+    return _differentiable(problem, envelope, place) if is_traced(problem) else envelope, report
+
+
+@set_up
+def _maximise(
+    problem: Problem, prove: bool, ratio: Staged | None
+) -> tuple[Envelope, tuple[Array, Array], Report]:
+    """The envelope, its peak with the proposal's scale, and the report."""
     found = search(problem)
     log_m, peak, report = found.log_m, found.peaks[0], found.report
     proven, gap = jnp.bool_(False), found.gap
     if prove:
-        log_m, peak, gap, proven, report = prove_bound(problem, found)
-    log_m = with_envelope_derivative(problem, log_m, peak, found.scale)
+        log_m, peak, gap, proven, report = prove_bound(problem, ratio, found)
+    log_m, gap, shown = (
+        unless_failed(report.ok, x) for x in (log_m, gap, peak.astype(problem.dtype))
+    )
+    return Envelope(log_m, proven, gap, report.status, shown), (peak, found.scale), report
+
+
+@compiled
+def _differentiable(problem: Problem, envelope: Envelope, place: tuple[Array, Array]) -> Envelope:
+    log_m = with_envelope_derivative(problem, envelope.log_m, *place)
     # A product, so that the derivative is NaN as well after a failure.
-    log_m, gap = (x * unless_failed(report.ok, jnp.ones_like(x)) for x in (log_m, gap))
-    peak = unless_failed(report.ok, peak.astype(problem.dtype))
-    return Envelope(log_m, proven, gap, report.status, peak), report
+    ok = envelope.status == Status.OK.value
+    return replace(envelope, log_m=log_m * unless_failed(ok, jnp.ones_like(log_m)))

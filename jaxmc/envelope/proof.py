@@ -1,6 +1,6 @@
 """A proven M: branch and bound over boxes, or for a discrete proposal a look at every point."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,11 @@ from jaxmc.bounds import boxes
 from jaxmc.bounds.enclose import flat_bounder, is_rigorous
 from jaxmc.bounds.interval import Interval
 from jaxmc.checks.status import Report, Status, first_failure
-from jaxmc.derivatives.rules import frozen
+from jaxmc.checks.tracers import lenient
 from jaxmc.distributions.base import Distribution
 from jaxmc.envelope.search.maximum import Search, margin
-from jaxmc.formulas.staging import stage
+from jaxmc.formulas.evaluator import sizes
+from jaxmc.formulas.staging import Staged, stage
 from jaxmc.formulas.target import Target
 from jaxmc.jaxprs import called
 from jaxmc.numerics import floats
@@ -58,24 +59,35 @@ def require_few_dimensions(size: int, what: str) -> None:
         )
 
 
-def prove_bound(problem: Problem, found: Search) -> tuple[Array, Array, Array, Array, Report]:
-    """Improve on a search: (log_m, argmax, gap, proven, report)."""
-    problem, real = frozen(problem), problem.target.real
+@lenient
+def ratio_to_bound(problem: Problem) -> Staged | None:
+    """log f - log g as one formula. A discrete proposal needs none."""
     require_few_dimensions(problem.target.low.size, "prove=True")
+    if problem.proposal._discrete:
+        return None
+    point = jax.ShapeDtypeStruct(problem.shape, problem.target.real)
+    return stage(Partial(_difference, problem.target, problem.proposal), point, name="f / g")
+
+
+def prove_bound(
+    problem: Problem, ratio: Staged | None, found: Search
+) -> tuple[Array, Array, Array, Array, Report]:
+    """Improve on a search: (log_m, argmax, gap, proven, report)."""
+    real = problem.target.real
     reach = (jnp.asarray(end).astype(real) for end in problem.proposal._reach())
     low, high = (jnp.clip(end, problem.target.low, problem.target.high) for end in reach)
     start = (found.log_m - found.gap, found.peaks[0])
     # A search that saw no mass may have missed it. Any other failure stands.
     worthwhile = found.report.ok | (found.report.facts["log_f"] == -np.inf)
     worthwhile &= found.report.status != Status.INVALID_ARGUMENT.value
-    if problem.proposal._discrete:
+    if ratio is None:
         upper, best, argmax, worst = _enumerate(problem, low, high, *start)
     else:
         # A draw is never an end of the support, but may be an end of the reach.
         first, last = floats.interior(problem.target.low, problem.target.high)
         low, high = (jnp.clip(floats.step(x, n), first, last) for x, n in ((low, -64), (high, 64)))
         upper, best, argmax, worst = _branch_and_bound(
-            problem, Interval(low, high), found.scale, *start, worthwhile * _ROUNDS
+            ratio, Interval(low, high), found.scale, *start, worthwhile * _ROUNDS
         )
     log_f, log_g = problem.log_densities(argmax)
     log_m = jnp.fmax(
@@ -101,16 +113,15 @@ def _difference(target: Target, proposal: Distribution, x: Array) -> Array:
 
 
 def _branch_and_bound(
-    problem: Problem, domain: Interval, scale: Array, best: Array, argmax: Array, budget: Array
+    ratio: Staged, domain: Interval, scale: Array, best: Array, argmax: Array, budget: Array
 ) -> tuple[Array, Array, Array, Array]:
     """(upper bound, best value, its point, a point in the box with the highest bound)."""
-    shape, real, size = problem.shape, problem.target.real, domain.low.size
-    ratio = stage(Partial(_difference, problem.target, problem.proposal), domain.low, name="f / g")
+    shape, real, size = domain.low.shape, domain.low.dtype, domain.low.size
     slots, cuts = _BOXES[size], _CUTS[size]
     scale = jnp.where(scale > 0, scale, jnp.finfo(real).tiny).ravel()
     bound_all = flat_bounder(ratio, domain.low)
     if size == 1:
-        budget *= max(_PATIENCE * _CHEAP // max(_longest_array(ratio.program.jaxpr), _CHEAP), 1)
+        budget *= max(_PATIENCE * _CHEAP // max(sizes(ratio).widest, _CHEAP), 1)
 
     def refine(pool: _Pool) -> _Pool:
         urgency, reference = pool.upper, pool.best
@@ -173,14 +184,6 @@ def _branch_and_bound(
     return jnp.maximum(pool.settled, jnp.max(pool.upper)), pool.best, pool.argmax, worst
 
 
-def _longest_array(closed: Any) -> int:
-    """The size of the largest value that a jaxpr computes, as a measure of its cost."""
-    eqns = getattr(closed, "jaxpr", closed).eqns
-    sizes = [var.aval.size for eqn in eqns for var in eqn.outvars]
-    bodies = (body for body in map(called, eqns) if body is not None)
-    return max([1, *sizes, *map(_longest_array, bodies)])
-
-
 def _highest(values: Array, reference: Array, count: int) -> Array:
     """The places of about the highest values. `top_k` is fast only in float32."""
     offset = jnp.where(jnp.isfinite(reference), reference, 0)
@@ -200,11 +203,11 @@ def _enumerate(
     # Beyond 2^24 a float32 end may be rounded, and a point be left out.
     exact = jnp.maximum(jnp.abs(low), jnp.abs(high)).max() <= 1 / jnp.finfo(low.dtype).epsneg
     feasible = (jnp.prod(lengths) <= _MOST_POINTS) & exact
-    sizes = jnp.where(feasible, jnp.maximum(lengths, 1), 1).astype(jnp.int32)
+    counts = jnp.where(feasible, jnp.maximum(lengths, 1), 1).astype(jnp.int32)
 
     def look(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         flat = number * _POINTS_PER_ROUND + jnp.arange(_POINTS_PER_ROUND, dtype=jnp.int32)
-        offsets = flat[:, None] // (jnp.cumprod(sizes) // sizes) % sizes
+        offsets = flat[:, None] // (jnp.cumprod(counts) // counts) % counts
         points = (first + offsets).reshape(-1, *problem.shape)
         ratio = log_ratio(*problem.log_densities(points))
         ratio = jnp.where(jnp.isnan(ratio), -np.inf, ratio)
@@ -213,5 +216,5 @@ def _enumerate(
             ratio[top] > state[0], points[top], state[1]
         )
 
-    best, argmax = loops.fori_loop(-(-jnp.prod(sizes) // _POINTS_PER_ROUND), look, (best, argmax))
+    best, argmax = loops.fori_loop(-(-jnp.prod(counts) // _POINTS_PER_ROUND), look, (best, argmax))
     return jnp.where(feasible, best, np.inf), best, argmax, argmax

@@ -19,7 +19,7 @@ from jax import Array
 from jax.extend import core
 from jax.interpreters import batching
 
-from jaxmc.formulas.sizes import sizes_of
+from jaxmc.formulas.sizes import Sizes, sizes_of
 from jaxmc.formulas.slopes import with_change, with_gradient
 from jaxmc.formulas.staging import Program, Staged
 from jaxmc.runtime.compiled import LESS_EFFORT, Skeleton, separate
@@ -67,7 +67,8 @@ def trait(fact: Callable[[Program], Result]) -> Callable[[Staged], Result]:
     )
 
 
-sizes = trait(lambda program: sizes_of(program.jaxpr))
+_sizes = functools.lru_cache(_REMEMBERED)(lambda program: sizes_of(program.jaxpr))
+sizes: Callable[[Staged], Sizes] = trait(_sizes)
 
 
 def query(
@@ -126,7 +127,7 @@ def _for_batch(question: _Question, program: Program, size: int, by_xla: bool) -
         (None,) * len(captured) + (0,) * len(question.kinds),
     )
     if by_xla:
-        light = jax.default_backend() == "cpu" and sizes_of(program.jaxpr).widest == 1
+        light = jax.default_backend() == "cpu" and _sizes(program).widest == 1
         jitted = jax.jit(answer, compiler_options=LESS_EFFORT if light else None)
         return lambda *values: functools.partial(jitted, *jax.device_put(values))
     data = (jax.ShapeDtypeStruct((size, *shape), dtype) for shape, dtype in question.kinds)
@@ -142,7 +143,7 @@ class Evaluator:
 
     def answer(self, question: _Question, *data: np.ndarray) -> list[np.ndarray]:
         """For each row of the data."""
-        count, width = len(data[0]), sizes_of(self.program.jaxpr).widest
+        count, width = len(data[0]), _sizes(self.program).widest
         by_xla = question.exact or min(count, _USUAL_POINTS) * width > _LIGHT
         most = 2 ** int(math.log2(max(_BATCH_ELEMENTS / width, 1)))
         size = int(np.clip(most, *_BATCHES)) if by_xla else min(count, most)

@@ -66,7 +66,9 @@ def is_for_host(arguments: Any) -> bool:
             return True
         return not isinstance(leaf, jax.core.Tracer) and len(leaf.devices()) == 1
 
-    return jax.sharding.get_abstract_mesh().empty and all(map(is_readable, jax.tree.leaves(arguments)))
+    return jax.sharding.get_abstract_mesh().empty and all(
+        map(is_readable, jax.tree.leaves(arguments))
+    )
 
 
 def _is_formula_or_law(node: Any) -> bool:

@@ -1,6 +1,5 @@
 """What one evaluation of a formula involves, as far as the shapes in its program tell."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +8,6 @@ from jax.extend import core
 
 from jaxmc.runtime.walk import Step, walk
 
-_REMEMBERED = 256
 _WAVES, _TEETH = ("sin", "cos", "tan", "scan"), ("rem", "floor", "ceil", "round")
 
 
@@ -29,7 +27,6 @@ class Sizes(NamedTuple):
     teeth: bool
 
 
-@functools.lru_cache(_REMEMBERED)
 def sizes_of(closed: core.ClosedJaxpr) -> Sizes:
     """For a jaxpr whose last input is the point."""
     found = [Sizes(1, 0, False, False)]

@@ -54,6 +54,11 @@ class Stream:
             cipher_key = _derive(cipher_key, first, second)
         return Stream(cipher_key, jnp.uint32(0), (), shape)
 
+    @staticmethod
+    def fixed(shape: tuple[int, ...] = ()) -> "Stream":
+        """The same bits in every call, for a set-up that depends on its problem alone."""
+        return Stream((jnp.uint32(0), jnp.uint32(0)), jnp.uint32(0), (), shape)
+
     @property
     def size(self) -> int:
         """The number of lanes."""

@@ -24,12 +24,11 @@ from jaxmc.density.integers.refinement import refine
 from jaxmc.density.integers.verdict import explain, judge
 from jaxmc.derivatives.rules import frozen
 from jaxmc.distributions.foreign.adapter import as_distribution, is_distribution
+from jaxmc.formulas.evaluator import sizes
+from jaxmc.formulas.set_up import set_up
 from jaxmc.formulas.target import Target
 from jaxmc.numerics import floats
 from jaxmc.problem import as_target
-from jaxmc.formulas.evaluator import sizes
-from jaxmc.formulas.set_up import set_up
-from jaxmc.runtime.compiled import compiled
 from jaxmc.streams.chunks import group_size
 from jaxmc.streams.mapping import in_groups
 
@@ -109,7 +108,7 @@ def from_mass(
     while blocks is None and _needs_more(report) and size < most:
         found, report = _tabulate(*inputs, strict, size := min(_GROWTH * size, most))
     law = enforce(_weigh(target, limits, *found, report), report, explain, throw)
-    return law._replace(_ends=frozen(ends))
+    return law._replace(_formula=Formula(target, *limits, found[0]), _ends=frozen(ends))
 
 
 def _needs_more(report: Any) -> bool:
@@ -169,8 +168,10 @@ def _build(
     return table, verdict.report
 
 
-@compiled
+@set_up
 def _weigh(target: Target, limits: _Limits, reach: Array, *rest: Any) -> Counted:
+    """The law, without its formula. If that is traced, the masses are differentiable in it."""
     *table, u_error, proven, report = rest
     verdict = Verdict(report=report, u_error=u_error, proven=proven)
-    return Counted(Formula(target, *limits, reach), *table, verdict)  # type: ignore[call-arg]
+    law = Counted(Formula(target, *limits, reach), *table, verdict)  # type: ignore[call-arg]
+    return law._replace(_formula=None)

@@ -117,7 +117,10 @@ class Counted(Built):
 
         Its `log_prob` is that of the table.
         """
-        return frozen(self)._replace(_formula=None, _tails_beyond=None)
+        return frozen(self)._without_formula()
+
+    def _without_formula(self) -> "Counted":
+        return self._replace(_formula=None, _tails_beyond=None)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state | {"_table": Table(*state["_table"])})

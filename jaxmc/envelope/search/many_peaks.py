@@ -1,18 +1,18 @@
 """A closer look at a ratio with more peaks than a search can refine, as a table's has."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend import core
 
+from jaxmc.formulas.evaluator import sizes
+from jaxmc.formulas.sizes import sizes_of
+from jaxmc.problem import Problem
 from jaxmc.runtime import loops
 
-_WAVES, _TEETH = ("sin", "cos", "tan", "scan"), ("rem", "floor", "ceil", "round")
-_MARKED_LENGTH = 1021  # An unlikely length, which shows in the shape of what varies with x.
 _MANY = 16  # A search can refine every peak that fewer entries or terms make.
 _MOST_TERMS = 2048  # A survey evaluates half a million points.
 _LEAST_SAMPLES, _MOST_SAMPLES = 32, 4096  # In each cell.
@@ -21,35 +21,20 @@ _POLISHING_STEPS = 24
 _FINALISTS = 32
 
 
-def table_size(fn: Callable[[Array], Any], dtype: np.dtype) -> int | None:
-    """What the operations of an elementwise function say about how many peaks it may have.
+def table_size(problem: Problem) -> int | None:
+    """What the operations of a scalar f and g say about how many peaks f / g may have.
 
     Returns:
-        The length of the longest table that it reads. 0 if a scan must tell whether there are
+        The length of the longest table that they read. 0 if a scan must tell whether there are
         many peaks. None if there cannot be, or if a survey would take too long.
     """
-    points = jax.ShapeDtypeStruct((_MARKED_LENGTH,), dtype)
-    entries, terms, waves = 0, 1, False
-    for eqn in _operations(jax.make_jaxpr(fn)(points).jaxpr):
-        name, results = eqn.primitive.name, [out.aval for out in eqn.outvars]
-        if not (varying := [r for r in results if _MARKED_LENGTH in getattr(r, "shape", ())]):
-            continue
-        terms = max(terms, varying[0].size // _MARKED_LENGTH)
-        waves |= name in _WAVES or jnp.issubdtype(varying[0].dtype, jnp.complexfloating)
-        if name in _TEETH:
-            entries = max(entries, _MANY)
-        if name == "gather" and _MARKED_LENGTH not in (table := eqn.invars[0].aval.shape):
-            entries = max(entries, *table)
+    function = problem.target.function
+    of_proposal = sizes_of(jax.make_jaxpr(problem.log_proposal)(function.point))
+    terms, entries, waves, teeth = map(max, sizes(function), of_proposal)
+    entries = max(entries, _MANY * teeth)
     if terms > _MOST_TERMS or not (waves or max(entries, terms) >= _MANY):
         return None
     return entries if terms < _MANY <= entries else 0
-
-
-def _operations(jaxpr: Any) -> Iterator[Any]:
-    for eqn in jaxpr.eqns:
-        yield eqn
-        for inner in core.jaxprs_in_params(eqn.params):
-            yield from _operations(inner)
 
 
 def survey(

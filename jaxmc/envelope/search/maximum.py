@@ -51,7 +51,7 @@ def search(problem: Problem) -> Search:
     """Maximise log f - log g. The result has no derivative."""
     problem, real = frozen(problem), problem.target.real
     # A fixed key makes M a function of the problem alone.
-    for_draws, for_search = Stream.from_key(jax.random.key(0, impl="threefry2x32")).split()
+    for_draws, for_search = Stream.fixed().split()
     draws = problem.propose(for_draws.expand((_VECTOR_DRAWS if problem.shape else _SCALAR_DRAWS,)))
     densities = jax.jit(problem.log_densities)
     if problem.shape:
@@ -89,7 +89,7 @@ def search(problem: Problem) -> Search:
 def _search_scalars(problem: Problem, densities: Densities, draws: Array) -> Line:
     low, high = problem.target.low, problem.target.high
     draws = jnp.sort(jnp.where(jnp.isfinite(draws), draws, 0))
-    entries = table_size(densities, draws.dtype)
+    entries = table_size(problem)
     if problem.proposal._discrete:
         return search_line(densities, low, high, draws, Units.plain(low.dtype), entries)
     units = Units.of(draws)

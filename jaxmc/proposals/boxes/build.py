@@ -19,12 +19,12 @@ from jaxmc.distributions.base import Distribution
 from jaxmc.envelope import messages
 from jaxmc.envelope.proof import require_few_dimensions
 from jaxmc.envelope.search.maximum import margin
+from jaxmc.formulas.set_up import set_up
 from jaxmc.formulas.target import Target
 from jaxmc.problem import rounding, target_alone
 from jaxmc.proposals.boxes import lost_mass
 from jaxmc.proposals.boxes.law import Piecewise
 from jaxmc.proposals.boxes.subdivision import Cells, cover
-from jaxmc.runtime.compiled import compiled
 from jaxmc.runtime.portable import Portable
 
 _BOXES = {1: 1024, 2: 8192, 3: 32768}  # By dimension: how many to start with,
@@ -72,7 +72,7 @@ def build_envelope(
         log_density: log f, as a function of one point, or a distribution.
         support: The pair (low, high). Its shape is that of one point.
         boxes: How many boxes to use, rounded up to a power of two. The default is 1,024, 8,192 or
-            32,768 by dimension. Outside `jit` and `vmap` the default grows, up to 262,144, while
+            32,768 by dimension. Unless an input is traced the default grows, up to 262,144, while
             the acceptance rate would be low.
         throw: Whether a failure raises `SamplingError`, or only sets `status`.
 
@@ -107,7 +107,7 @@ def _as_slots(boxes: Any) -> int:
     return 1 << (int(boxes) - 1).bit_length()
 
 
-@compiled
+@set_up
 def _build(target: Target, slots: int) -> tuple[BuiltEnvelope, Report]:
     domain, cells = cover(target, slots)
     # Relative to the highest mass, so that a large constant in log f costs no precision.

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from jaxmc.runtime.host.elementwise import Function
+from jaxmc.runtime.host.elementwise import Function, rank
 
 _LONG_SUM = 32  # NumPy may add in a row, so a longer sum is made in float64.
 _FOLDS: dict[str, np.ufunc] = {
@@ -113,9 +113,9 @@ def _top_k(eqn: Any) -> Function:
     count, axis = eqn.params["k"], eqn.params["axis"]
 
     def top_k(x: Any) -> tuple[Any, Any]:
-        falling = -x if x.dtype.kind == "f" else ~x
+        falling = ~rank(x)
         if x.ndim == 1:  # Only those that can be among the first need sorting.
-            (near,) = np.nonzero(~(falling > np.partition(falling, count - 1)[count - 1]))
+            (near,) = np.nonzero(falling <= np.partition(falling, count - 1)[count - 1])
             places = near[np.argsort(falling[near], stable=True)[:count]]
         else:
             places = np.argsort(falling, axis, stable=True).take(range(count), axis)

@@ -31,8 +31,8 @@ _PLAIN: dict[str, Function] = {
     "rsqrt": lambda x: 1 / np.sqrt(x),
     "logistic": lambda x: 1 / (1 + np.exp(-x)),
     "clamp": lambda low, x, high: np.minimum(np.maximum(x, low), high),
-    "lt_to": lambda a, b: _rank(a) < _rank(b),
-    "le_to": lambda a, b: _rank(a) <= _rank(b),
+    "lt_to": lambda a, b: rank(a) < rank(b),
+    "le_to": lambda a, b: rank(a) <= rank(b),
     "polynomial": lambda x, *terms: functools.reduce(lambda p, c: p * x + c, terms[::-1]) + 0 * x,
 }
 
@@ -49,7 +49,9 @@ def rule_for(eqn: JaxprEqn) -> Function | None:
         case "div":
             return _quotient if dtype.kind in "iu" else operator.truediv
         case "rem":
-            return (lambda a, b: np.where(b == 0, a, np.fmod(a, b))) if dtype.kind in "iu" else np.fmod
+            return (
+                (lambda a, b: np.where(b == 0, a, np.fmod(a, b))) if dtype.kind in "iu" else np.fmod
+            )
         case "pow":
             return lambda x, y: np.power(x, y.astype(dtype))
         case "integer_pow":
@@ -105,7 +107,7 @@ def _saturated(dtype: np.dtype, x: Any) -> Any:
     return np.where(x >= float(most), most, np.where(x <= float(least), least, inside))
 
 
-def _rank(x: Any) -> Any:
+def rank(x: Any) -> Any:
     """Integers in the total order of the floats, in which -0 lies below 0."""
     if x.dtype.kind != "f":
         return x

@@ -166,7 +166,9 @@ class _Translation:
     def _equation(self, eqn: Any, inputs: list[_Value]) -> list[_Value]:
         name, params = eqn.primitive.name, eqn.params
         if name == "broadcast_in_dim":
-            return [self._broadcast(inputs[0], len(params["shape"]), params["broadcast_dimensions"])]
+            return [
+                self._broadcast(inputs[0], len(params["shape"]), params["broadcast_dimensions"])
+            ]
         if name in _IDENTITIES or params.get("new_dtype", name) is _dtype_of(eqn.invars):
             return inputs
         if name == "cond" and (index := self.registers[inputs[0].register]) is not None:
@@ -183,13 +185,17 @@ class _Translation:
             return [self.emit(key, fn, [value.register for value in inputs], held)]
 
         fn = arrays.RULES[name](eqn) if plain and name in arrays.RULES else None
-        operands = [self.whole(*each) for each in zip(inputs, (k.shape for k in kinds), strict=False)]
+        operands = [
+            self.whole(*each) for each in zip(inputs, (k.shape for k in kinds), strict=False)
+        ]
         shapes_out = [var.aval.shape for var in eqn.outvars]
         held = shapes_out[0] if shapes_out else ()
         result = self.emit(key, fn or _CONTROL.get(name, _by_xla)(eqn), operands, held, bool(fn))
         if not eqn.primitive.multiple_results:
             return [result]
-        return [self.emit(i, operator.itemgetter(i), result[:1], s) for i, s in enumerate(shapes_out)]
+        return [
+            self.emit(i, operator.itemgetter(i), result[:1], s) for i, s in enumerate(shapes_out)
+        ]
 
     def _broadcast(self, value: _Value, rank: int, axes: Sequence[int]) -> _Value:
         sizes = dict(zip(axes[::-1], value.held[::-1], strict=False))
