@@ -18,7 +18,6 @@ from jaxmc.envelope.search.maximum import Search, margin
 from jaxmc.formulas.evaluator import sizes
 from jaxmc.formulas.staging import Staged, stage
 from jaxmc.formulas.target import Target
-from jaxmc.jaxprs import called
 from jaxmc.numerics import floats
 from jaxmc.problem import Problem, log_ratio, rounding
 from jaxmc.runtime import loops

@@ -2,11 +2,10 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-from jaxmc.runtime.walk import Step, walk
+from jaxmc.jaxprs import AnyJaxpr, called, flow_through, interpret
 
 _WAVES, _TEETH = ("sin", "cos", "tan", "scan"), ("rem", "floor", "ceil", "round")
 
@@ -31,14 +30,20 @@ def sizes_of(closed: core.ClosedJaxpr) -> Sizes:
     """For a jaxpr whose last input is the point."""
     found = [Sizes(1, 0, False, False)]
 
-    def visit(step: Step) -> tuple[list[Any], list[Any]]:
-        outputs = step.run()
-        looks_up = step.name in ("gather", "dynamic_slice") and any(step.marks[1:])
-        waves = step.name in _WAVES or any(map(jnp.iscomplexobj, outputs))
-        widest = max((output.size for output in outputs), default=1)
-        found.append(Sizes(widest, looks_up * jnp.size(step.inputs[0]), waves, step.name in _TEETH))
-        return outputs, []
+    def follow(closed: AnyJaxpr, varying: list[bool], *_: bool) -> list[bool]:
+        return interpret(closed, varying, apply, lambda *_: False)
 
-    marks = [0] * (len(closed.in_avals) - 1) + [1]
-    jax.eval_shape(lambda *inputs: walk(closed, inputs, marks, visit).outputs, *closed.in_avals)
+    def apply(eqn: Any, varying: list[bool]) -> list[bool]:
+        name, kinds = eqn.primitive.name, [var.aval for var in eqn.outvars]
+        if not any(varying):
+            return [False] * len(kinds)
+        looks_up = name in ("gather", "dynamic_slice") and any(varying[1:])
+        waves = name in _WAVES or any(jnp.issubdtype(k.dtype, jnp.complexfloating) for k in kinds)
+        widest = max((kind.size for kind in kinds), default=1)
+        found.append(Sizes(widest, looks_up and eqn.invars[0].aval.size, waves, name in _TEETH))
+        if (body := called(eqn)) is not None:
+            return follow(body, varying)
+        return flow_through(eqn, varying, follow) or [True] * len(kinds)
+
+    follow(closed, [False] * (len(closed.in_avals) - 1) + [True])
     return Sizes(*map(max, zip(*found, strict=True)))

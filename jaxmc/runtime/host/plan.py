@@ -15,10 +15,10 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from jaxmc.jaxprs import AnyJaxpr, bind, bodies, called, interpret, opened, scan_layout
 from jaxmc.runtime.fingerprint import settings
 from jaxmc.runtime.host import arrays, elementwise
 from jaxmc.runtime.host.elementwise import Function
-from jaxmc.runtime.walk import called, scan_layout
 
 Kernel = TypeVar("Kernel", bound=Function)
 Shape = tuple[int, ...]
@@ -66,8 +66,8 @@ class Plan:
     Build and run it under `np.errstate(all="ignore")`, with no JAX transformation going on.
     """
 
-    def __init__(self, closed: Any, fixed: int = 0) -> None:
-        jaxpr, found = getattr(closed, "jaxpr", closed), _Translation()
+    def __init__(self, closed: AnyJaxpr, fixed: int = 0) -> None:
+        jaxpr, found = opened(closed), _Translation()
         inputs = [found.new(var.aval.shape) for var in jaxpr.invars]
         outputs = zip(found.enter(closed, inputs), jaxpr.outvars, strict=True)
         self._outputs = [found.whole(value, var.aval.shape) for value, var in outputs]
@@ -121,8 +121,10 @@ class _Translation:
         self.registers.append(constant)
         return _Value(len(self.registers) - 1, held)
 
-    def constant(self, value: Any, kind: Any) -> _Value:
-        array = on_host(value) if isinstance(value, jax.Array) else np.asarray(value, kind.dtype)
+    def _constant(self, value: Any, atom: Any) -> _Value:
+        array = (
+            on_host(value) if isinstance(value, jax.Array) else np.asarray(value, atom.aval.dtype)
+        )
         if array.ndim or not isinstance(array, np.ndarray):
             return self.new(array.shape, array)
         if (key := (array.dtype, array.tobytes())) not in self._known:
@@ -148,20 +150,8 @@ class _Translation:
             value = self.emit(shape, functools.partial(arrays.filled, shape), value[:1], shape)
         return value.register
 
-    def enter(self, closed: Any, inputs: Sequence[_Value]) -> list[_Value]:
-        jaxpr = getattr(closed, "jaxpr", closed)
-        consts = zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True)
-        values = {var: self.constant(value, var.aval) for var, value in consts}
-        values.update(zip(jaxpr.invars, inputs, strict=True))
-
-        def read(atom: Any) -> _Value:
-            is_literal = isinstance(atom, core.Literal)
-            return self.constant(atom.val, atom.aval) if is_literal else values[atom]
-
-        for eqn in jaxpr.eqns:
-            results = self._equation(eqn, [read(atom) for atom in eqn.invars])
-            values.update(zip(eqn.outvars, results, strict=True))
-        return [read(atom) for atom in jaxpr.outvars]
+    def enter(self, closed: AnyJaxpr, inputs: Sequence[_Value]) -> list[_Value]:
+        return interpret(closed, inputs, self._equation, self._constant)
 
     def _equation(self, eqn: Any, inputs: list[_Value]) -> list[_Value]:
         name, params = eqn.primitive.name, eqn.params
@@ -178,7 +168,7 @@ class _Translation:
 
         kinds = [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
         plain = all(getattr(kind.dtype, "isbuiltin", 0) == 1 for kind in kinds)
-        key = eqn if any(core.jaxprs_in_params(params)) else (name, settings(eqn))
+        key = eqn if bodies(eqn) else (name, settings(eqn))
         if plain and (fn := elementwise.rule_for(eqn)) is not None:
             shapes = {value.held for value in inputs} - {()}
             held = np.broadcast_shapes(*shapes) if len(shapes) != 1 else shapes.pop()
@@ -237,19 +227,17 @@ def on_host(value: Any) -> Any:
 
 
 def _by_xla(eqn: Any) -> Function:
-    primitive, params = eqn.primitive, eqn.primitive.get_bind_params(eqn.params)
-
-    def bind(*operands: Any) -> Any:
+    def run(*operands: Any) -> Any:
         with eqn.ctx.manager:
-            found = primitive.bind(*operands, **params)
-        return list(map(on_host, found)) if primitive.multiple_results else on_host(found)
+            found = list(map(on_host, bind(eqn, operands)))
+        return found if eqn.primitive.multiple_results else found[0]
 
     def special(*operands: Any) -> Any:
         shape = eqn.outvars[0].aval.shape
         flat = (arrays.filled(shape, x).ravel() for x in operands)
-        return in_batches(lambda *x: [bind(*x)], _SPECIAL_BATCH, *flat)[0].reshape(shape)
+        return in_batches(lambda *x: [run(*x)], _SPECIAL_BATCH, *flat)[0].reshape(shape)
 
-    return special if primitive.name in _SPECIAL and eqn.outvars[0].aval.size else bind
+    return special if eqn.primitive.name in _SPECIAL and eqn.outvars[0].aval.size else run
 
 
 def _cond(eqn: Any) -> Function:
