@@ -8,14 +8,17 @@ from jax import Array
 
 from jaxmc.checks import arguments
 from jaxmc.checks.arguments import Support
+from jaxmc.checks.status import enforce
 from jaxmc.checks.tracers import lenient
 from jaxmc.distributions.continuous.closed_form import Uniform
 from jaxmc.distributions.foreign.adapter import as_distribution
-from jaxmc.envelope.find import find_envelope
+from jaxmc.envelope.find import envelope_of
+from jaxmc.envelope.messages import explain
 from jaxmc.estimates.estimate import Estimate, estimate
 from jaxmc.formulas.layout import Layout
+from jaxmc.intake.targets import problem_of, target_of
 from jaxmc.montecarlo.importance import Weighted
-from jaxmc.problem import Problem, as_target, log_ratio
+from jaxmc.problem import log_ratio
 from jaxmc.streams.stream import Stream
 
 try:
@@ -69,13 +72,13 @@ def rejection(
 
     The arguments are those of `rejection_sample`, for a scalar target.
     """
-    problem = Problem.of(log_density, proposal, support)
+    problem = problem_of(log_density, proposal, support)
     if problem.shape:
         raise ValueError(
             f"Only a scalar target can be drawn, but a point has shape {problem.shape}."
         )
     if log_m is None:
-        log_m = find_envelope(log_density, proposal, support=support).log_m
+        log_m = enforce(*envelope_of(problem, False), explain, True).log_m
     for_points, for_heights = jax.random.split(arguments.as_key(key))
     x = problem.propose(Stream.from_key(for_points, (arguments.as_count(n, "n"),)))
     u = np.asarray(Uniform().sample(for_heights, n))
@@ -127,7 +130,7 @@ def histogram(
     if log_density is not None:
         point = jax.ShapeDtypeStruct((), grid.dtype)
         real = arguments.working_dtype(grid.dtype)
-        target = as_target(log_density, support, point, real, (-np.inf, np.inf))
+        target = target_of(log_density, support, point, real)
         log_f = np.asarray(target(grid), np.float64)
         density = np.exp(log_f - np.nanmax(log_f))
         area = np.nansum(density * (np.diff(edges) if whole else np.gradient(grid)))

@@ -11,23 +11,22 @@ from jax import Array
 from jaxmc.checks import arguments
 from jaxmc.checks.arguments import Shape, Support
 from jaxmc.checks.printing import show
-from jaxmc.checks.slips import as_pair
 from jaxmc.checks.tracers import is_traced, lenient
 from jaxmc.derivatives.rules import frozen
-from jaxmc.distributions.base import Distribution, confined_log_prob, draw, real_dtype, widened
+from jaxmc.distributions.base import Distribution, confined_log_prob, draw
 from jaxmc.distributions.family import Family
-from jaxmc.distributions.foreign.adapter import Foreign, as_distribution, is_distribution
-from jaxmc.distributions.foreign.support_checks import claims_undrawn_mass, find_hole, is_doubtful
+from jaxmc.distributions.foreign.support_checks import (
+    TOO_WIDE,
+    claims_undrawn_mass,
+    find_hole,
+    is_doubtful,
+)
 from jaxmc.distributions.tables.segments import Segmented
 from jaxmc.formulas.target import Target
 from jaxmc.runtime.compiled import compiled
 from jaxmc.streams.stream import Stream
 
 _ROUNDINGS = 4  # How many units of rounding a log-density of a given size may be off by.
-_TOO_WIDE = (
-    "its log_prob has mass where its draws never fall, so its declared support is too wide. Give "
-    "the true one with jaxmc.as_distribution(distribution, support=(low, high))."
-)
 
 
 @jax.tree_util.register_dataclass
@@ -45,27 +44,7 @@ class Problem:
     dtype: np.dtype = field(metadata={"static": True})
     covers: Array | None = None
 
-    @staticmethod
-    @lenient
-    def of(
-        log_density: Any, proposal: Any, support: Support | None, must_cover: bool = True
-    ) -> "Problem":
-        """Check what the user passed."""
-        if not is_distribution(proposal):
-            raise TypeError(f"proposal must be a distribution, but it is {proposal!r}.")
-        proposal = as_distribution(proposal)
-        dtype, proposal = proposal.dtype, widened(proposal)
-        if is_distribution(log_density):
-            log_density = as_distribution(log_density)
-            _check_match(log_density, proposal)
-        point = jax.ShapeDtypeStruct(point_shape(proposal), proposal.dtype)
-        real = arguments.working_dtype(real_dtype(proposal))
-        # A function's default support is the one that the user has been told of.
-        box = proposal._declared if isinstance(proposal, Foreign) else proposal.support
-        problem = Problem(as_target(log_density, support, point, real, box), proposal, dtype)
-        return problem._checked(box) if must_cover else problem
-
-    def _checked(self, box: Support) -> "Problem":
+    def checked(self, box: Support) -> "Problem":
         """Raise if the proposal does not cover the target, or note a verdict that is traced."""
         covers = self._lies_within(box)
         if not is_traced(covers) and not covers:
@@ -94,7 +73,7 @@ class Problem:
                 "restrict the target."
             )
         if not is_traced(undrawn) and undrawn:
-            raise ValueError(f"The proposal may not cover the target: {_TOO_WIDE}")
+            raise ValueError(f"The proposal may not cover the target: {TOO_WIDE}")
         return replace(self, covers=covers & ~undrawn & ~hole)
 
     @property
@@ -171,76 +150,6 @@ def joint_log_prob(law: Distribution, x: Array) -> Array:
         terms = jax.vmap(lambda point: confined_log_prob(law, point))(points)
         terms = terms.reshape(x.shape[: x.ndim - len(law.event_shape)])
     return jnp.sum(terms, tuple(range(-len(law.batch_shape), 0)))
-
-
-def as_target(
-    log_density: Any, support: Support | None, point: Any, real: np.dtype, default: Support
-) -> Target:
-    """A function or a distribution as a `Target`. A distribution brings its own support."""
-    ends = (
-        None if support is None else arguments.as_support(support, allow_point=not _is_real(point))
-    )
-    if is_distribution(log_density):
-        law = widened(as_distribution(log_density))
-        own = law.support
-        if ends is not None:
-            xp = arguments.numpy_for(ends, own)
-            own = (
-                xp.where(ends[0] >= own[0], ends[0], own[0]),
-                xp.where(ends[1] <= own[1], ends[1], own[1]),
-            )
-        return Target.of(jax.tree_util.Partial(_one_point, law, _spoiler(law)), own, point, real)
-    return Target.of(log_density, default if ends is None else ends, point, real)
-
-
-@lenient
-def target_alone(log_density: Any, support: Support) -> Target:
-    """A continuous target with no proposal. Its points have the shape of the support's ends."""
-    support = as_pair(support)
-    shape = np.broadcast_shapes(*(end.shape for end in arguments.as_support(support)))
-    dtype = arguments.common_float(support)
-    if is_distribution(log_density):
-        log_density = as_distribution(log_density)
-        if log_density._discrete:
-            raise ValueError(f"log_density must be continuous, but {log_density} is discrete.")
-        shape = np.broadcast_shapes(shape, point_shape(log_density))
-        dtype = arguments.common_float(support, np.zeros((), log_density.dtype))
-    real = arguments.working_dtype(dtype)
-    return as_target(log_density, support, jax.ShapeDtypeStruct(shape, real), real, support)
-
-
-def _spoiler(law: Distribution) -> Array | None:
-    """Raise if a target's density is not that of its draws. If traced, give NaN to add to it."""
-    if not is_doubtful(law):
-        return None
-    undrawn = claims_undrawn_mass(frozen(law))
-    if is_traced(undrawn):
-        return jnp.where(undrawn, np.nan, 0)
-    if undrawn:
-        raise ValueError(f"The target cannot be trusted: {_TOO_WIDE}")
-    return None
-
-
-@lenient
-def _one_point(law: Distribution, spoiler: Array | None, x: Array) -> Array:
-    log_density = jnp.sum(confined_log_prob(law, x))
-    return log_density if spoiler is None else log_density + spoiler
-
-
-def _is_real(point: Any) -> bool:
-    return bool(jnp.issubdtype(point.dtype, jnp.floating))
-
-
-def _check_match(target: Distribution, proposal: Distribution) -> None:
-    if target._discrete != proposal._discrete:
-        kinds = ["discrete" if law._discrete else "continuous" for law in (target, proposal)]
-        raise ValueError(f"The target is {kinds[0]}, but the proposal is {kinds[1]}.")
-    shape, own = point_shape(proposal), point_shape(target)
-    if len(own) > len(shape) or np.broadcast_shapes(own, shape) != shape:
-        raise ValueError(
-            f"The target's points have shape {own}, but the proposal's have shape {shape}. "
-            "For many problems at once, use jax.vmap."
-        )
 
 
 def _pair(support: Support) -> str:

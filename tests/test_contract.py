@@ -34,6 +34,7 @@ LAYERS = [
     "jumps",
     "distributions",
     "problem",
+    "intake",
     "density",
     "envelope",
     "proposals",

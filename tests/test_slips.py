@@ -7,8 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxmc as mc
-from jaxmc.problem import Problem, target_alone
-from jaxmc.proposals.fitting.setting import setting_of
+from jaxmc.intake.targets import problem_of, real_target, setting_of
 from tests.laws import assert_law
 
 INF = np.inf
@@ -28,9 +27,9 @@ READERS = {
     "with init": lambda support, start: setting_of(bowl, start, support).ends,
     "in a pytree": lambda support, start: setting_of(bowl, {"w": start}, {"w": support}).ends,
     "with a proposal": lambda support, start: ends_of(
-        Problem.of(bowl, mc.Normal(start), support).target
+        problem_of(bowl, mc.Normal(start), support).target
     ),
-    "for boxes": lambda support, _: ends_of(target_alone(bowl, support)),
+    "for boxes": lambda support, _: ends_of(real_target(bowl, support)),
 }
 
 
@@ -122,7 +121,7 @@ def test_a_doubtful_init_gets_one_warning(name):
     init, support, message = SLIPS[name]
     log_density = (lambda x: -x[0] * x[1]) if name == "one start outside" else bowl
     with pytest.warns(UserWarning, match=message) as caught:
-        setting_of(log_density, init, support)
+        setting_of(log_density, init, support, scalars=True)
     assert [each.filename for each in caught] == [__file__]
 
 
@@ -139,7 +138,7 @@ def test_a_doubtful_init_gets_one_warning(name):
     ],
 )
 def test_a_sound_init_gets_none(init, support):
-    assert len(setting_of(bowl, init, support).starts) == 1
+    assert len(setting_of(bowl, init, support, scalars=True).starts) == 1
 
 
 @pytest.mark.slow

@@ -5,16 +5,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxmc.automatic.scalars import sample_scalars
 from jaxmc.automatic.vectors import sample_vectors
 from jaxmc.checks import arguments
 from jaxmc.checks.arguments import ShapeLike
-from jaxmc.density.integers.from_mass import from_mass
-from jaxmc.problem import as_target
-from jaxmc.proposals.fitting.setting import setting_of
+from jaxmc.density.integers.from_mass import tabulate_mass
+from jaxmc.intake.targets import setting_of
 from jaxmc.rejection.draws import Draws
 from jaxmc.streams.sharding import check_mesh
 
@@ -64,17 +62,13 @@ def sample(
     >>> print(draws.samples["w"].shape, f"{draws.samples['rate'].mean():.1f}")
     (20000, 3) 1.0
     """
-    key, setting = arguments.as_key(key), setting_of(log_density, init, support)
+    key, setting = arguments.as_key(key), setting_of(log_density, init, support, scalars=True)
     shape = arguments.as_shape(shape, (setting.layout.size,))
     max_trials = None if max_trials is None else arguments.as_count(max_trials, "max_trials")
     check_mesh(mesh)
-    whole = not jnp.issubdtype(setting.dtype, jnp.floating)
     if setting.shape != ():
         return sample_vectors(key, setting, shape, components, max_trials, throw, mesh, progress)
-    ends = setting.ends[0][0], setting.ends[1][0]
-    if whole:
-        law = from_mass(log_density, ends, points=setting.starts.ravel(), throw=throw)
-        return replace(Draws._by_table(law, key, shape, mesh), _throw=bool(throw))
-    point, line = jax.ShapeDtypeStruct((), setting.real), (-np.inf, np.inf)
-    target = as_target(log_density, ends, point, setting.real, line)
-    return sample_scalars(key, target, shape, setting.starts.ravel(), throw, mesh)
+    if jnp.issubdtype(setting.dtype, jnp.floating):
+        return sample_scalars(key, setting.target, shape, setting.starts.ravel(), throw, mesh)
+    law = tabulate_mass(setting.target, setting.ends, None, setting.starts, throw, None)
+    return replace(Draws._by_table(law, key, shape, mesh), _throw=bool(throw))

@@ -15,10 +15,10 @@ from jaxmc.cpu.kernels import even_length
 from jaxmc.density.fitting.sizes import is_light
 from jaxmc.derivatives.rules import frozen
 from jaxmc.formulas.evaluator import sizes
+from jaxmc.intake.targets import Setting
 from jaxmc.proposals.fitting.fit import count_components, fit_from, landscape_of
 from jaxmc.proposals.fitting.landscape import Landscape
 from jaxmc.proposals.fitting.rounds import Fit
-from jaxmc.proposals.fitting.setting import Setting
 from jaxmc.proposals.fitting.verdict import explain
 from jaxmc.rejection import rising
 from jaxmc.rejection.draws import Draws
@@ -70,7 +70,7 @@ def sample_vectors(
     progress: bool,
 ) -> Draws:
     """The fit has a fixed key, so that `vmap` over keys fits once."""
-    target, count = setting.target(), count_components(setting, components)
+    target, count = setting.target, count_components(setting, components)
     land, starts = landscape_of(frozen(target), frozen(setting.starts))
     wanted, size = max(math.prod(shape), _LEAST_DRAWS), setting.layout.size
     fit, fitted = _fit(land, starts, count, float(wanted))

@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxmc.checks.slips import as_pair
 from jaxmc.checks.tracers import is_traced
 
 Shape = tuple[int, ...]
@@ -190,22 +189,6 @@ def require(holds: Any, name: str, rule: str, value: Any) -> None:
     place = tuple(int(i) for i in np.argwhere(~holds)[0])
     where = f" at index {place[0] if len(place) == 1 else place}" if place else ""
     raise ValueError(f"{name} must be {rule}, but it is {value[place]}{where}.")
-
-
-def as_support(support: Any, name: str = "support", *, allow_point: bool = False) -> Support:
-    """A pair of real arrays (low, high), in order if they are concrete."""
-    refuse_masked(support, name)
-    support = as_pair(support, name, allow_point=allow_point, scalar=True)
-    if not (isinstance(support, Sequence) or np.ndim(support)) or len(support) != 2:
-        raise TypeError(f"{name} must be a pair (low, high), but it is {support!r}.")
-    low, high = as_real(support[0], f"{name}'s low"), as_real(support[1], f"{name}'s high")
-    broadcast_shapes(low=low.shape, high=high.shape)
-    if not is_traced((low, high)):
-        ordered = np.less_equal if allow_point else np.less
-        require(
-            ordered(np.asarray(low), np.asarray(high)), f"{name}'s low", f"below high ({high})", low
-        )
-    return low, high
 
 
 def _is_integer(value: Any) -> bool:

@@ -10,7 +10,6 @@ from jax.typing import ArrayLike
 
 from jaxmc.checks import arguments
 from jaxmc.checks.arguments import Support
-from jaxmc.checks.slips import as_pair
 from jaxmc.checks.status import Report, Status, enforce
 from jaxmc.checks.tracers import is_traced
 from jaxmc.density.fitting.build import build_table, default_tolerance
@@ -27,7 +26,7 @@ from jaxmc.derivatives.rules import frozen
 from jaxmc.formulas.evaluator import sizes
 from jaxmc.formulas.set_up import set_up
 from jaxmc.formulas.target import Target
-from jaxmc.problem import target_alone
+from jaxmc.intake.targets import real_target
 from jaxmc.streams.chunks import group_size
 from jaxmc.streams.mapping import in_groups
 
@@ -68,7 +67,7 @@ def from_density(
     >>> print(f"{jnp.exp(law.log_normalizer):.4f} {law.quantile(0.9):.4f}")
     1.8128 0.7763
     """
-    target = target_alone(log_density, as_pair(support, scalar=True))
+    target = real_target(log_density, support, scalar=True)
     if target.shape:
         raise ValueError(
             f"from_density takes a density of one number, but a point has shape {target.shape}. "

@@ -119,25 +119,3 @@ def as_vector_law(law: Any) -> tuple[Any, Layout | None]:
     if len({part._discrete for part in joined.laws}) > 1:
         raise ValueError("The laws of one pytree must be all continuous or all discrete.")
     return joined, Layout(structure, joined._layout.shapes)
-
-
-def as_vector_problem(
-    log_density: Any, proposal: Any, support: Any
-) -> tuple[tuple[Any, Any, Any], Layout | None]:
-    """The three, for flat vectors if the proposal's points are pytrees, and their layout."""
-    proposal, layout = as_vector_law(proposal)
-    if layout is None:
-        return (log_density, proposal, support), None
-    ends = None if support is None else layout.ends(support, proposal.support)
-    return (as_vector_density(log_density, layout), proposal, ends), layout
-
-
-def as_vector_density(log_density: Any, layout: Layout) -> Any:
-    """A function or a law of pytrees, as one of their vectors."""
-    law, own = as_vector_law(log_density)
-    if own is None:
-        return layout.before(log_density, "log_density")
-    if own != layout:
-        shapes = [each.structure.unflatten(each.shapes) for each in (own, layout)]
-        raise ValueError(f"The target's points have the shapes {shapes[0]}, not {shapes[1]}.")
-    return law

@@ -19,6 +19,7 @@ from jaxmc.envelope.proof import prove_bound, ratio_to_bound
 from jaxmc.envelope.search.maximum import search
 from jaxmc.formulas.set_up import set_up
 from jaxmc.formulas.staging import Staged
+from jaxmc.intake.targets import problem_of
 from jaxmc.problem import Problem
 from jaxmc.runtime.compiled import compiled
 from jaxmc.runtime.portable import Portable
@@ -84,7 +85,7 @@ def find_envelope(
     >>> print(f"M = {envelope.m:.3f} at x = {envelope.argmax:.3f}")
     M = 2.305 at x = 0.333
     """
-    problem = Problem.of(log_density, proposal, support)
+    problem = problem_of(log_density, proposal, support)
     return enforce(*envelope_of(problem, bool(prove)), explain, throw)
 
 

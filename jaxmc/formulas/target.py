@@ -1,6 +1,5 @@
 """A user's log-density, confined to its support."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.checks import arguments
-from jaxmc.checks.arguments import Shape, Support
+from jaxmc.checks.arguments import Shape
 from jaxmc.checks.printing import show
-from jaxmc.formulas.staging import Staged, stage
+from jaxmc.formulas.staging import Staged
 from jaxmc.numerics import floats
 
 
@@ -24,25 +22,6 @@ class Target:
     function: Staged
     low: Array
     high: Array
-
-    @staticmethod
-    def of(
-        log_density: Callable[..., Any], support: Support, point: Any, real: np.dtype
-    ) -> "Target":
-        """Check and stage a function of points like `point`, with values of dtype `real`."""
-        function = stage(log_density, point, name="log_density")
-        _check_output(function.output, point.shape)
-        try:
-            low, high = (
-                arguments.numpy_for(end).broadcast_to(arguments.cast(end, real), point.shape)
-                for end in support
-            )
-        except ValueError:
-            raise ValueError(
-                f"The ends of support have shapes {[np.shape(end) for end in support]}, which do "
-                f"not fit a point of shape {point.shape}."
-            ) from None
-        return Target(function, low, high)
 
     @property
     def shape(self) -> Shape:
@@ -89,19 +68,3 @@ def explain_emptiness(x: Any, other_cure: str) -> str:
         f"The log-density is -inf at every point tried, such as x = {show(x)}. If its mass lies "
         f"in a small region, pass that as support= or {other_cure}."
     )
-
-
-def _check_output(output: Any, point_shape: Shape) -> None:
-    if not isinstance(output, jax.ShapeDtypeStruct):
-        raise TypeError(f"log_density must return a number, but it returns {output}.")
-    if output.size != 1:
-        cure = " That is one value per coordinate: sum them." if output.shape == point_shape else ""
-        raise ValueError(
-            f"log_density must return a scalar for one point of shape {point_shape}, but it "
-            f"returns shape {output.shape}.{cure}"
-        )
-    if not any(jnp.issubdtype(output.dtype, kind) for kind in (jnp.floating, jnp.integer)):
-        raise TypeError(
-            f"log_density must return a real number, but it returns {output.dtype}. "
-            "Write an indicator as jnp.where(inside, 0.0, -jnp.inf)."
-        )

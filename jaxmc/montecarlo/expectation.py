@@ -24,12 +24,13 @@ from jaxmc.estimates.score_function import wants_score
 from jaxmc.formulas.layout import on_vectors
 from jaxmc.formulas.staging import Staged, stage
 from jaxmc.formulas.target import Target
+from jaxmc.intake.targets import target_of
 from jaxmc.jumps.boundary_terms import with_boundary_terms
 from jaxmc.montecarlo.accumulate import Schedule, add_chunks, finish, open_stream
 from jaxmc.montecarlo.integrand import DESIGNS, Integrand, Plan
 from jaxmc.montecarlo.integrand_jumps import Run, run_terms
 from jaxmc.montecarlo.point_sets import MAX_SOBOL_DIMENSIONS
-from jaxmc.problem import as_target, point_shape
+from jaxmc.problem import point_shape
 from jaxmc.runtime.progress import progress_bar
 from jaxmc.streams.chunks import CHUNK
 from jaxmc.streams.sharding import check_mesh
@@ -159,7 +160,7 @@ def _log_density_of(law: Distribution | None, point: Any, gradient: str) -> Targ
     if law is None:
         return None
     try:
-        return as_target(law, None, point, arguments.working_dtype(real_dtype(law)), law.support)
+        return target_of(law, None, point, arguments.working_dtype(real_dtype(law)))
     except NotImplementedError:
         if gradient == "score":
             raise

@@ -18,7 +18,6 @@ from jaxmc.derivatives.refusal import forbid_gradient
 from jaxmc.derivatives.rules import frozen, rounded_to
 from jaxmc.distributions.base import draw
 from jaxmc.distributions.discrete.categorical import Categorical
-from jaxmc.distributions.structured import as_vector_problem
 from jaxmc.envelope.messages import explain
 from jaxmc.estimates.estimate import Estimate, average, scored, stage_on_draws
 from jaxmc.estimates.float_error import PROBES, log_integral_error, log_rounding, mean_error
@@ -27,6 +26,7 @@ from jaxmc.formulas.layout import Layout, on_vectors, restored
 from jaxmc.formulas.noise import Level, level_at
 from jaxmc.formulas.staging import Staged
 from jaxmc.formulas.target import Target
+from jaxmc.intake.targets import pytree_problem_of
 from jaxmc.jumps.over_draws import Drawn, normalizer_with_jumps, with_jumps
 from jaxmc.montecarlo.pareto import fit_tail
 from jaxmc.problem import Problem, log_ratio
@@ -254,8 +254,8 @@ def importance_sample(
     >>> print(f"{jnp.exp(weighted.log_normalizer):.1f}")
     1.8
     """
-    given, layout = as_vector_problem(log_density, proposal, support)
-    key, problem = arguments.as_key(key), Problem.of(*given)
+    key = arguments.as_key(key)
+    problem, layout = pytree_problem_of(log_density, proposal, support)
     (n,) = arguments.as_shape(arguments.as_count(n, "n"), problem.shape)
     problem = problem.without_holes()
     weighted, report = _sample(key, problem, n, bool(smooth))

@@ -18,24 +18,26 @@ from jaxmc.checks.tracers import lenient
 from jaxmc.derivatives.refusal import forbid_gradient
 from jaxmc.derivatives.rules import frozen
 from jaxmc.distributions.foreign.adapter import as_distribution, is_distribution
-from jaxmc.distributions.structured import as_vector_density, as_vector_law
+from jaxmc.distributions.structured import as_vector_law
 from jaxmc.estimates.estimate import Estimate, average, scored, stage_on_draws
 from jaxmc.estimates.score_function import with_score_gradient
-from jaxmc.formulas.layout import Layout, as_point, is_array, on_vectors, restored
+from jaxmc.formulas.layout import Layout, is_array, on_vectors, restored
 from jaxmc.formulas.noise import PROBES, Level, noise_over
 from jaxmc.formulas.staging import Staged, stage
-from jaxmc.formulas.start_slips import warn_of_integer_leaves
 from jaxmc.formulas.target import Target, explain_flaw
+from jaxmc.intake.starts import first_state, is_whole
+from jaxmc.intake.targets import problem_of, target_of
 from jaxmc.jumps.over_draws import Drawn, with_jumps
 from jaxmc.montecarlo.autocorrelation import correlation_time
 from jaxmc.montecarlo.random_walk import Walk, window_ends
-from jaxmc.problem import Problem, as_target, joint_log_prob
+from jaxmc.problem import Problem, joint_log_prob
 from jaxmc.runtime import loops
 from jaxmc.runtime.compiled import compiled, over_batch
 from jaxmc.streams.stream import Stream, key_type
 from jaxmc.variates import standard
 
 _LEAST_EFFECTIVE = 50  # Below this many effective draws, the correlation time itself is unsure.
+_WALK_IS_CONTINUOUS = "A discrete target needs a proposal: the random walk is continuous."
 _NO_GRADIENT = (
     "A Markov chain's states have no derivative. Use Chain.expectation(fn), whose gradient is "
     "the score-function one, or read them from jax.lax.stop_gradient(chain)."
@@ -135,28 +137,26 @@ def metropolis_hastings(
     >>> print(f"{chain.expectation(jnp.square).value:.1f}")
     0.3
     """
-    (log_density, init, proposal, support), layout = _flat(log_density, init, proposal, support)
-    key, start = arguments.as_key(key), arguments.as_real(init, "init")
+    law, own = as_vector_law(proposal)
+    key, (start, real, layout) = arguments.as_key(key), first_state(init, own, proposal is None)
     (n,) = arguments.as_shape(arguments.as_count(n, "n"), start.shape)
-    real = arguments.working_dtype(arguments.common_float(init))
-    whole = proposal is not None and not jnp.issubdtype(start.dtype, jnp.floating)
+    whole = proposal is not None and is_whole(start.dtype)
     point = jax.ShapeDtypeStruct(
         start.shape, jax.dtypes.canonicalize_dtype(start.dtype) if whole else real
     )
     move: Any = None
-    if is_distribution(proposal):
-        move = Problem.of(log_density, proposal, support).without_holes()
+    if is_distribution(law) and (own is None) == (layout is None):
+        move = problem_of(log_density, law, support, layout).without_holes()
         target, point = move.target, jax.ShapeDtypeStruct(move.shape, move.proposal.dtype)
         if start.shape != point.shape:
             raise ValueError(
                 f"init has shape {start.shape}, but the proposal's draws {point.shape}."
             )
+    elif proposal is not None:
+        move, point = _stage_move(proposal, point, layout)
+        target = target_of(log_density, support, point, real, layout)
     else:
-        if proposal is not None:
-            move, point = _stage_move(proposal, point)
-        elif is_distribution(log_density) and as_distribution(log_density)._discrete:
-            raise ValueError("A discrete target needs a proposal: the random walk is continuous.")
-        target = as_target(log_density, support, point, real, (-np.inf, np.inf))
+        target = target_of(log_density, support, point, real, layout, _WALK_IS_CONTINUOUS)
     if warmup is None:
         warmup = max(1000, 500 * start.size if proposal is None else 0)
     warmup, thin = arguments.as_count(warmup, "warmup", 0, 2**30), arguments.as_count(thin, "thin")
@@ -166,34 +166,6 @@ def metropolis_hastings(
     discrete = isinstance(move, Problem) and move.proposal._discrete
     chain = replace(chain, _target=target, _discrete=discrete, _throw=bool(throw), _layout=layout)
     return enforce(chain, report, _explain, throw)
-
-
-def _flat(log_density: Any, init: Any, proposal: Any, support: Any) -> tuple[Any, Layout | None]:
-    """The four, for flat vectors if `init` is a pytree, and its layout."""
-    if is_array(init) or _is_nested_list(init):
-        return (log_density, init, proposal, support), None
-    point, (law, own) = as_point(init, "init"), as_vector_law(proposal)
-    layout, default = own or Layout.of(point), (-np.inf, np.inf) if own is None else law.support
-    if proposal is None:  # The user's own move may keep such a leaf whole.
-        warn_of_integer_leaves(point)
-    if own is None and proposal is not None:
-        law = Partial(_move_of_vector, layout, _as_move(proposal))
-    ends = None if support is None else layout.ends(support, default)
-    return (
-        as_vector_density(log_density, layout),
-        layout.flatten(point, "init"),
-        law,
-        ends,
-    ), layout
-
-
-def _is_nested_list(init: Any) -> bool:
-    """Whether this is one array, written out as a sequence of numbers or of rows."""
-    rows = type(init) in (list, tuple) and all(is_array(x) or _is_nested_list(x) for x in init)
-    try:
-        return rows and len({jnp.shape(jnp.asarray(x)) for x in init}) <= 1
-    except (TypeError, ValueError):
-        return False
 
 
 def _move_of_vector(layout: Layout, move: Any, key: Array, x: Array) -> tuple[Array, Any]:
@@ -212,9 +184,11 @@ def _as_move(proposal: Any) -> Partial:
     return Partial(_move_by_law, proposal)
 
 
-def _stage_move(proposal: Any, point: Any) -> tuple[Staged, Any]:
+def _stage_move(proposal: Any, point: Any, layout: Layout | None) -> tuple[Staged, Any]:
     """`_as_move`, staged, and the type of a state."""
     key, step = key_type(), _as_move(proposal)
+    if layout is not None:
+        step = Partial(_move_of_vector, layout, step)
     move = stage(step, key, point, name="proposal")
     y, correction = move.output
     if y.shape != point.shape or correction.shape:

@@ -16,9 +16,9 @@ from jaxmc.checks.status import Report, Status, enforce, first_failure, unless_f
 from jaxmc.checks.tracers import is_traced
 from jaxmc.density.fitting.sizes import is_light
 from jaxmc.derivatives.rules import frozen
-from jaxmc.distributions.structured import as_vector_problem
 from jaxmc.envelope.find import envelope_of
 from jaxmc.envelope.messages import explain
+from jaxmc.intake.targets import pytree_problem_of
 from jaxmc.problem import Problem
 from jaxmc.rejection.batches import FAULT, Tally, run_trials
 from jaxmc.rejection.draws import Draws
@@ -65,8 +65,8 @@ def rejection_sample(
     >>> print(f"{draws.samples.var():.2f} {jnp.exp(draws.log_normalizer):.1f}")
     0.34 1.8
     """
-    given, layout = as_vector_problem(log_density, proposal, support)
-    key, problem = arguments.as_key(key), Problem.of(*given)
+    key = arguments.as_key(key)
+    problem, layout = pytree_problem_of(log_density, proposal, support)
     shape = arguments.as_shape(shape, problem.shape)
     max_trials = arguments.as_count(max_trials, "max_trials", maximum=FAULT - 1)
     if log_m is None:

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxmc.checks import arguments
 from jaxmc.checks.arguments import Shape, ShapeLike, Support
+from jaxmc.checks.pairs import as_support
 from jaxmc.checks.tracers import is_traced, lenient
 from jaxmc.derivatives.rules import is_perturbed, jvp_of_perturbed, nan_tangent_where, zero_tangent
 from jaxmc.formulas.dependence import jumps_can_move
@@ -100,7 +101,7 @@ def generalized_inverse(
     u, working = arguments.as_real(u, "u"), arguments.working_dtype(dtype)
     if not is_traced(u):
         arguments.require((np.asarray(u) >= 0) & (np.asarray(u) <= 1), "u", "in [0, 1]", u)
-    low, high = arguments.as_support(support)
+    low, high = as_support(support)
     staged = stage(cdf, jax.ShapeDtypeStruct((), working), name="cdf")
     if getattr(staged.output, "shape", None) not in ((), (1,)):
         raise ValueError(f"cdf must return one number for a point, but returns {staged.output}.")

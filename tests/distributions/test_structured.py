@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxmc as mc
-from jaxmc.formulas.layout import Layout, as_point
+from jaxmc.intake.targets import setting_of
 from tests.laws import SIGMAS, assert_law, assert_mean
 from tests.test_pickles import round_trip
 
@@ -84,7 +84,7 @@ class Point(NamedTuple):
     ],
 )
 def test_the_ways_to_write_a_support(point, support):
-    ends = Layout.of(as_point(point, "init")).ends(support)
+    ends = setting_of(lambda _: 0.0, point, support).ends
     np.testing.assert_array_equal(ends, [[-np.inf, 0, 0], [np.inf, 1, 2]])
 
 

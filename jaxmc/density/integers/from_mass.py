@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxmc.checks import arguments
 from jaxmc.checks.arguments import Support
+from jaxmc.checks.slips import spell
 from jaxmc.checks.status import Status, enforce
 from jaxmc.checks.tracers import is_traced, lenient
 from jaxmc.density.fitting.build import default_tolerance
@@ -23,25 +24,22 @@ from jaxmc.density.integers.law import Counted
 from jaxmc.density.integers.refinement import refine
 from jaxmc.density.integers.verdict import explain, judge
 from jaxmc.derivatives.rules import frozen
-from jaxmc.distributions.foreign.adapter import as_distribution, is_distribution
 from jaxmc.formulas.evaluator import sizes
 from jaxmc.formulas.set_up import set_up
 from jaxmc.formulas.target import Target
+from jaxmc.intake.targets import COUNTS, integer_target
 from jaxmc.numerics import floats
-from jaxmc.problem import as_target
 from jaxmc.streams.chunks import group_size
 from jaxmc.streams.mapping import in_groups
 
-_COUNTS = (0, np.inf)
 _GROWTH = 16
 
 _Limits = tuple[Array, Array, Array]  # The `low`, `high` and `overhang` of a `Formula`.
 
 
-@lenient
 def from_mass(
     log_mass: Any,
-    support: Support = _COUNTS,
+    support: Support = COUNTS,
     *,
     tolerance: float | None = None,
     points: ArrayLike | None = None,
@@ -71,24 +69,25 @@ def from_mass(
     >>> print(f"{zipf.cdf(1):.4f} {zipf.quantile(0.99)} {zipf.mean}")
     0.6079 61 inf
     """
-    integer, real = jax.dtypes.canonicalize_dtype(int), arguments.as_float_dtype(None)
-    ends = arguments.as_support(support, allow_point=True)
-    if is_distribution(log_mass):
-        log_mass = as_distribution(log_mass)
-        if not log_mass._discrete:
-            raise ValueError(f"log_mass must be discrete, but {log_mass} is continuous.")
-        xp, own = arguments.numpy_for(ends, log_mass.support), log_mass.support
-        ends = (
-            own
-            if support is _COUNTS
-            else (xp.maximum(ends[0], own[0]), xp.minimum(ends[1], own[1]))
-        )
-    if any(map(np.ndim, ends)):
-        raise ValueError(f"from_mass takes a law of one integer, but support is {ends}.")
-    target = _target(log_mass, ends, integer, real)
+    return tabulate_mass(*integer_target(log_mass, support), tolerance, points, throw, blocks)
+
+
+@lenient
+def tabulate_mass(
+    target: Target,
+    ends: Support,
+    tolerance: float | None,
+    points: ArrayLike | None,
+    throw: bool,
+    blocks: int | None,
+) -> Counted:
+    """`from_mass`, for a target that has been checked."""
+    integer, real = jax.dtypes.canonicalize_dtype(int), target.real
     low, high = _whole(ends[0], integer, up=True), _whole(ends[1], integer, up=False)
     if not is_traced((low, high)):
-        arguments.require(low <= high, "support", "a range that holds an integer", str(support))
+        arguments.require(
+            low <= high, "support", "a range that holds an integer", spell(tuple(ends))
+        )
     hints = _whole(arguments.as_real(() if points is None else points, "points").ravel(), integer)
     accuracy = arguments.as_real(
         default_tolerance(real) if tolerance is None else tolerance, "tolerance"
@@ -114,19 +113,6 @@ def from_mass(
 def _needs_more(report: Any) -> bool:
     failed = not is_traced(report) and int(report.status) == Status.NOT_CONVERGED
     return failed and not report.facts["too_far"]
-
-
-def _target(log_mass: Any, ends: Support, integer: np.dtype, real: np.dtype) -> Target:
-    def taking(dtype: np.dtype) -> Target:
-        return as_target(log_mass, None, jax.ShapeDtypeStruct((), dtype), real, ends)
-
-    if is_distribution(log_mass):
-        return taking(integer)
-    try:
-        return taking(real)
-    except (TypeError, ValueError, IndexError):
-        pass
-    return taking(integer)
 
 
 def _whole(x: Any, integer: np.dtype, up: bool = False) -> Any:

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxmc.checks import arguments
 from jaxmc.checks.arguments import Shape, Support
+from jaxmc.checks.pairs import as_support
 from jaxmc.checks.status import missing
 from jaxmc.checks.tracers import lenient
 from jaxmc.derivatives.refusal import forbid_gradient
@@ -76,7 +77,7 @@ def as_distribution(other: Any, support: Support | None = None) -> Distribution:
             f"The support of this {type(other).__name__} is not known. Give it with "
             "jaxmc.as_distribution(distribution, support=(low, high))."
         )
-    return Foreign(other, arguments.as_support(ends, allow_point=True), given=support is not None)
+    return Foreign(other, as_support(ends, allow_point=True), given=support is not None)
 
 
 def is_distribution(value: Any) -> bool:

@@ -27,6 +27,10 @@ _OUTWARDS = 2.0 ** np.arange(-20, 12, 0.5)  # In widths of the range of the draw
 # Where to look on the line from one draw (at 0) to another (at 1).
 _ALONG = np.concatenate([np.arange(1, 33) / 33, -(2.0 ** np.arange(-6, 10, 0.5))])
 _NEGLIGIBLE = 28.0  # A density that is lower than the target's best by this, in logs, is none.
+TOO_WIDE = (
+    "its log_prob has mass where its draws never fall, so its declared support is too wide. Give "
+    "the true one with jaxmc.as_distribution(distribution, support=(low, high))."
+)
 
 
 def is_doubtful(law: Distribution) -> bool:

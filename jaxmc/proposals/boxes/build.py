@@ -21,7 +21,8 @@ from jaxmc.envelope.proof import require_few_dimensions
 from jaxmc.envelope.search.maximum import margin
 from jaxmc.formulas.set_up import set_up
 from jaxmc.formulas.target import Target
-from jaxmc.problem import rounding, target_alone
+from jaxmc.intake.targets import real_target
+from jaxmc.problem import rounding
 from jaxmc.proposals.boxes import lost_mass
 from jaxmc.proposals.boxes.law import Piecewise
 from jaxmc.proposals.boxes.subdivision import Cells, cover
@@ -82,7 +83,7 @@ def build_envelope(
     >>> bool(built.proven & (draws.acceptance_rate > 0.9))
     True
     """
-    target = target_alone(log_density, support)
+    target = real_target(log_density, support)
     require_few_dimensions(target.low.size, "build_envelope")
     size, target = target.low.size, frozen(target)
     slots = _BOXES[size] if boxes is None else _as_slots(boxes)

@@ -21,11 +21,11 @@ from jaxmc.distributions.structured import Structured
 from jaxmc.estimates.float_error import PROBES, log_integral_error
 from jaxmc.formulas.noise import level_at
 from jaxmc.formulas.target import Target
+from jaxmc.intake.targets import Setting, setting_of
 from jaxmc.proposals.fitting.box import Box, inside
 from jaxmc.proposals.fitting.landscape import Landscape
 from jaxmc.proposals.fitting.law import StudentMixture
 from jaxmc.proposals.fitting.rounds import Fit, fit_mixture
-from jaxmc.proposals.fitting.setting import Setting, setting_of
 from jaxmc.proposals.fitting.verdict import explain
 from jaxmc.proposals.tuning.minimisers import by_optax, check_optimizer
 from jaxmc.runtime.compiled import compiled, compiled_lightly_if
@@ -100,7 +100,7 @@ def fit_proposal(
     """
     key, setting = arguments.as_key(key), setting_of(log_density, init, support)
     check_optimizer(optimizer)
-    target, count = setting.target(), count_components(setting, components)
+    target, count = setting.target, count_components(setting, components)
     land, starts = landscape_of(frozen(target), frozen(setting.starts))
     fit, report = _fit(key, land, starts, count, optimizer)
     shape = (setting.layout.size,) if setting.shape is None else setting.shape

@@ -12,8 +12,8 @@ from jax.tree_util import Partial
 
 from jaxmc.checks import arguments
 from jaxmc.checks.arguments import Support
+from jaxmc.checks.pairs import as_pair
 from jaxmc.checks.printing import describe
-from jaxmc.checks.slips import as_pair
 from jaxmc.checks.status import Report, Status, enforce
 from jaxmc.checks.tracers import is_traced
 from jaxmc.derivatives.refusal import forbid_gradient
@@ -22,6 +22,7 @@ from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.foreign.adapter import as_distribution, is_distribution
 from jaxmc.envelope import messages
 from jaxmc.formulas.staging import Staged, stage
+from jaxmc.intake.targets import problem_of
 from jaxmc.problem import Problem
 from jaxmc.proposals.tuning.minimax import minimise
 from jaxmc.proposals.tuning.minimisers import check_optimizer
@@ -94,7 +95,7 @@ def tune_proposal(
     real = arguments.working_dtype(arguments.common_float(init))
     init = jax.tree.map(lambda leaf: arguments.cast(arguments.as_real(leaf, "init"), real), init)
     bounds = _as_bounds(bounds, init, real)
-    problem = Problem.of(log_density, family(init), support, must_cover=False)
+    problem = problem_of(log_density, family(init), support, must_cover=False)
     staged = stage(Partial(_boxed, family), init, name="family")
     inputs = (problem, staged, init, bounds)
     tuning = enforce(*_tune(*frozen(inputs), optimizer), _explain, throw)

@@ -1,0 +1,124 @@
+"""`log_density`: a function, a law of any library, or a pytree of laws."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, ShapeDtypeStruct
+from jax.tree_util import Partial
+
+from jaxmc.checks import arguments
+from jaxmc.checks.arguments import Shape, Support
+from jaxmc.checks.slips import spell
+from jaxmc.checks.tracers import is_traced, lenient
+from jaxmc.derivatives.rules import frozen
+from jaxmc.distributions.base import Distribution, confined_log_prob, widened
+from jaxmc.distributions.foreign.adapter import as_distribution, is_distribution
+from jaxmc.distributions.foreign.support_checks import TOO_WIDE, claims_undrawn_mass, is_doubtful
+from jaxmc.distributions.structured import as_vector_law
+from jaxmc.formulas.layout import Layout, on_vectors
+from jaxmc.formulas.staging import Staged, stage
+from jaxmc.problem import point_shape
+
+
+class Density(NamedTuple):
+    """Either a function of one point, or a law.
+
+    Attributes:
+        function: What was passed, if it is no law. Staging checks it.
+        law: A law of arrays, with no parameter narrower than float32.
+        layout: That of the law's points. If they are pytrees, `law` is of their flat vectors.
+        dtype: That of the law's draws, before it was widened.
+    """
+
+    function: Any
+    law: Distribution | None = None
+    layout: Layout | None = None
+    dtype: np.dtype | None = None
+
+    @staticmethod
+    def of(log_density: Any, pytrees: bool = False) -> "Density":
+        """Tell which it is, and adapt a foreign law. `pytrees` says whether a point may be one."""
+        law, layout = as_vector_law(log_density)
+        if layout is not None and not pytrees:
+            raise TypeError(
+                f"The target's points are pytrees of the shapes {layout.spelt}, but here a point "
+                "is one array."
+            )
+        if not is_distribution(law):
+            return Density(log_density)
+        law = as_distribution(law)
+        layout = layout or Layout.of(ShapeDtypeStruct(point_shape(law), law.dtype))
+        return Density(None, widened(law), layout, law.dtype)
+
+    def staged(self, point: ShapeDtypeStruct, layout: Layout | None) -> Staged:
+        """The log-density, checked, of arrays like `point`: flat vectors, if there is a layout."""
+        fn, own = self.function, self.layout
+        if self.law is not None and own is not None:
+            if layout is not None and own != layout:
+                raise ValueError(
+                    f"The target's points have the shapes {own.spelt}, not {layout.spelt}."
+                )
+            fn = Partial(_log_joint, self.law, _spoiler(self.law))
+            layout = layout if own.is_array else None
+        function = stage(on_vectors(layout, fn, "log_density"), point, name="log_density")
+        _check_output(function.output, point.shape)
+        return function
+
+    def confine(self, ends: Support, layout: Layout | None, given: bool) -> Support:
+        """The part of `ends` that a law's support holds; all its support unless they were given."""
+        if self.law is None:
+            return ends
+        own = self.law.support
+        if layout is not None and layout.is_array:
+            low, high = (arguments.numpy_for(x).broadcast_to(x, layout.shapes[0]) for x in own)
+            own = low.ravel(), high.ravel()
+        if not given:
+            return own
+        xp, (low, high) = arguments.numpy_for(ends, own), ends
+        return (
+            xp.where((low >= own[0]) | xp.isnan(low), low, own[0]),
+            xp.where((high <= own[1]) | xp.isnan(high), high, own[1]),
+        )
+
+    def require_overlap(self, confined: Support, whole: bool) -> None:
+        """Raise if `confine` is known to have left no room for a point."""
+        if self.law is None or is_traced(confined):
+            return
+        if not np.all((np.less_equal if whole else np.less)(*confined)):
+            own = spell(tuple(self.law.support))
+            raise ValueError(f"support must overlap the target's own, which is {own}.")
+
+
+def _spoiler(law: Distribution) -> Array | None:
+    """Raise if a target's density is not that of its draws. If traced, give NaN to add to it."""
+    if not is_doubtful(law):
+        return None
+    undrawn = claims_undrawn_mass(frozen(law))
+    if is_traced(undrawn):
+        return jnp.where(undrawn, np.nan, 0)
+    if undrawn:
+        raise ValueError(f"The target cannot be trusted: {TOO_WIDE}")
+    return None
+
+
+@lenient
+def _log_joint(law: Distribution, spoiler: Array | None, x: Array) -> Array:
+    log_density = jnp.sum(confined_log_prob(law, x))
+    return log_density if spoiler is None else log_density + spoiler
+
+
+def _check_output(output: Any, shape: Shape) -> None:
+    if not isinstance(output, ShapeDtypeStruct):
+        raise TypeError(f"log_density must return a number, but it returns {output}.")
+    if output.size != 1:
+        cure = " That is one value per coordinate: sum them." if output.shape == shape else ""
+        raise ValueError(
+            f"log_density must return a scalar for one point of shape {shape}, but it "
+            f"returns shape {output.shape}.{cure}"
+        )
+    if not any(jnp.issubdtype(output.dtype, kind) for kind in (jnp.floating, jnp.integer)):
+        raise TypeError(
+            f"log_density must return a real number, but it returns {output.dtype}. "
+            "Write an indicator as jnp.where(inside, 0.0, -jnp.inf)."
+        )

@@ -1,0 +1,229 @@
+"""The ways in. They differ only in what gives the shape and dtype of a point.
+
+That is a proposal (`problem_of`), the support (`real_target`), `init` (`setting_of`) or the
+caller (`target_of`, `integer_target`).
+"""
+
+import contextlib
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array, ShapeDtypeStruct
+
+from jaxmc.checks import arguments
+from jaxmc.checks.arguments import Shape, Support
+from jaxmc.checks.tracers import lenient
+from jaxmc.distributions.base import Distribution, real_dtype, widened
+from jaxmc.distributions.foreign.adapter import Foreign, as_distribution, is_distribution
+from jaxmc.distributions.structured import as_vector_law
+from jaxmc.formulas.layout import Layout
+from jaxmc.formulas.staging import Staged
+from jaxmc.formulas.target import Target
+from jaxmc.intake import starts, supports
+from jaxmc.intake.densities import Density
+from jaxmc.intake.starts import is_whole
+from jaxmc.intake.supports import LINE
+from jaxmc.problem import Problem, point_shape
+
+COUNTS = (0, np.inf)  # The default of `from_mass`. Unlike an equal pair, it does not cut a law.
+
+
+@lenient
+def target_of(
+    log_density: Any,
+    support: Any,
+    point: ShapeDtypeStruct,
+    real: np.dtype,
+    layout: Layout | None = None,
+    if_discrete: str | None = None,
+) -> Target:
+    """A target of arrays like `point`, which are flat vectors if there is a layout.
+
+    Its values have the dtype `real`. With `if_discrete`, a discrete law gets that error.
+    """
+    density = Density.of(log_density, pytrees=layout is not None)
+    if if_discrete and density.law is not None and density.law._discrete:
+        raise ValueError(if_discrete)
+    return _target(density, support, point, real, layout)
+
+
+@lenient
+def problem_of(
+    log_density: Any,
+    proposal: Any,
+    support: Any,
+    layout: Layout | None = None,
+    must_cover: bool = True,
+) -> Problem:
+    """A target of the proposal's points, which are flat vectors if there is a layout."""
+    if not is_distribution(proposal):
+        raise TypeError(f"proposal must be a distribution, but it is {proposal!r}.")
+    proposal, density = as_distribution(proposal), Density.of(log_density, layout is not None)
+    dtype, proposal = proposal.dtype, widened(proposal)
+    point = ShapeDtypeStruct(point_shape(proposal), proposal.dtype)
+    if density.law is not None:
+        _check_match(density.law, proposal, as_arrays=layout is None)
+    real = arguments.working_dtype(real_dtype(proposal))
+    # A function's default support is the one that the user has been told of.
+    box = proposal._declared if isinstance(proposal, Foreign) else proposal.support
+    problem = Problem(_target(density, support, point, real, layout, box), proposal, dtype)
+    return problem.checked(box) if must_cover else problem
+
+
+def pytree_problem_of(
+    log_density: Any, proposal: Any, support: Any
+) -> tuple[Problem, Layout | None]:
+    """`problem_of` for a proposal whose points may be pytrees, and their layout if they are."""
+    proposal, layout = as_vector_law(proposal)
+    return problem_of(log_density, proposal, support, layout), layout
+
+
+@lenient
+def real_target(log_density: Any, support: Any, scalar: bool = False) -> Target:
+    """A continuous target with no proposal. Its points have the shape of the support's ends."""
+    (ends, shape), density = supports.read_alone(support, scalar), Density.of(log_density)
+    dtype = arguments.common_float(support)
+    if density.law is not None:
+        if density.law._discrete:
+            raise ValueError(f"log_density must be continuous, but {density.law} is discrete.")
+        shape = arguments.broadcast_shapes(support=shape, log_density=point_shape(density.law))
+        dtype = arguments.common_float(support, np.zeros((), density.dtype))
+    real = arguments.working_dtype(dtype)
+    function = density.staged(ShapeDtypeStruct(shape, real), None)
+    return _confined(function, density.confine(ends, None, given=True), shape, real)
+
+
+@lenient
+def integer_target(log_mass: Any, support: Any) -> tuple[Target, Support]:
+    """A target of one integer, and its ends, which the target's own floats may have rounded."""
+    ends, density = supports.read_array(support, whole=True), Density.of(log_mass)
+    if density.law is not None and not density.law._discrete:
+        raise ValueError(f"log_mass must be discrete, but {density.law} is continuous.")
+    ends = density.confine(ends, None, given=support is not COUNTS)
+    if any(map(np.ndim, ends)):
+        raise ValueError(f"from_mass takes a law of one integer, but support is {ends}.")
+    density.require_overlap(ends, whole=True)
+    return _confined(_of_integer(density), ends, (), arguments.as_float_dtype(None)), ends
+
+
+class Setting(NamedTuple):
+    """A target with no proposal, and where to start looking.
+
+    Attributes:
+        layout: That of the user's points. The target is of their flat vectors, or of a number.
+        dtype: That of the user's points.
+        ends: Those of the target, before they were rounded to its floats.
+        starts: A row for each start that was given.
+    """
+
+    target: Target
+    layout: Layout
+    dtype: np.dtype
+    ends: Support
+    starts: Array
+
+    @property
+    def shape(self) -> Shape | None:
+        """That of the user's points, if they are arrays."""
+        return self.layout.shapes[0] if self.layout.is_array else None
+
+
+@lenient
+def setting_of(log_density: Any, init: Any, support: Any, scalars: bool = False) -> Setting:
+    """A target of the points of a law, or else like `init`, or else like the ends of `support`.
+
+    It is of flat real vectors. With `scalars`, a bare real or integer stays one.
+    """
+    density = Density.of(log_density, pytrees=True)
+
+    def is_bare(layout: Layout) -> bool:
+        return scalars and layout.is_array and layout.shapes == ((),)
+
+    @functools.cache  # To tell one start from several, the function may have been tried already.
+    def staged(layout: Layout, dtype: np.dtype) -> Staged:
+        kind = dtype if is_whole(dtype) else arguments.working_dtype(dtype)
+        if not is_bare(layout):
+            return density.staged(ShapeDtypeStruct((layout.size,), kind), layout)
+        if is_whole(dtype):
+            return _of_integer(density)
+        return density.staged(ShapeDtypeStruct((), kind), None)
+
+    def takes(point: Any) -> bool:
+        if density.layout is not None:
+            return Layout.of(point) == density.layout
+        try:
+            staged(Layout.of(point), starts.dtype_of(point, support))
+        except Exception:  # If no reading fits, staging the whole says why.
+            return False
+        return True
+
+    points = [] if init is None else starts.read(init, takes)
+    if density.layout is not None:
+        layout, dtype = density.layout, np.dtype(density.dtype)
+    elif points:
+        layout, dtype = Layout.of(points[0]), starts.dtype_of(init, support)
+        starts.warn_of_integer_leaves(*points)
+    elif isinstance(support, dict):
+        raise TypeError("With a pytree for support, give an example point as init=.")
+    else:
+        dtype = arguments.common_float(support)
+        support, shape = supports.read_alone(LINE if support is None else support)
+        layout = Layout.of(ShapeDtypeStruct(shape, dtype))
+
+    whole, real = is_whole(dtype), arguments.working_dtype(dtype)
+    flat, shape = (None, ()) if is_bare(layout) else (layout, (layout.size,))
+    ends = density.confine(supports.read(support, flat, whole), flat, support is not None)
+    ends = supports.fitted(ends, shape)
+    density.require_overlap(ends, whole)
+    if density.law is None and whole and layout.size == 1:
+        starts.warn_of_real_ends(ends)
+    rows = starts.as_rows(points, layout, real, ends)
+    if whole and flat is not None:
+        raise TypeError(
+            "init holds only integers, which means a law on the integers, and that must be "
+            "of one bare number, not of an array or a pytree. For reals, write 0.0 for 0."
+        )
+    return Setting(_confined(staged(layout, dtype), ends, shape, real), layout, dtype, ends, rows)
+
+
+def _target(
+    density: Density,
+    support: Any,
+    point: ShapeDtypeStruct,
+    real: np.dtype,
+    layout: Layout | None,
+    default: Support = LINE,
+) -> Target:
+    ends = supports.read(support, layout, is_whole(point.dtype), default)
+    function = density.staged(point, layout)
+    return _confined(
+        function, density.confine(ends, layout, support is not None), point.shape, real
+    )
+
+
+def _confined(function: Staged, ends: Support, shape: Shape, real: np.dtype) -> Target:
+    ends = arguments.cast(ends[0], real), arguments.cast(ends[1], real)
+    return Target(function, *supports.fitted(ends, shape))
+
+
+def _of_integer(density: Density) -> Staged:
+    """A function is given a float, so that `k**2` cannot wrap around, unless it needs an int."""
+    if density.law is None:
+        with contextlib.suppress(TypeError, ValueError, IndexError):
+            return density.staged(ShapeDtypeStruct((), arguments.as_float_dtype(None)), None)
+    return density.staged(ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(int)), None)
+
+
+def _check_match(target: Distribution, proposal: Distribution, as_arrays: bool) -> None:
+    if target._discrete != proposal._discrete:
+        kinds = ["discrete" if law._discrete else "continuous" for law in (target, proposal)]
+        raise ValueError(f"The target is {kinds[0]}, but the proposal is {kinds[1]}.")
+    shape, own = point_shape(proposal), point_shape(target)
+    sizes = zip(reversed(own), reversed(shape), strict=False)
+    if as_arrays and (len(own) > len(shape) or any(a not in (1, b) for a, b in sizes)):
+        raise ValueError(
+            f"The target's points have shape {own}, but the proposal's have shape {shape}. "
+            "For many problems at once, use jax.vmap."
+        )
