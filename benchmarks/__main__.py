@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmc
-from benchmarks import dimensions, peers, programs, races, samplers
+from benchmarks import dimensions, first_calls, peers, programs, races, samplers
 from benchmarks.timing import heading, jitted, line, memory, race, verdict
 from benchmarks.tricks import tricks
 from jaxmc.streams.stream import Stream
@@ -163,7 +163,8 @@ SECTIONS = {
     "proofs": proofs,
     "lanes": programs.lanes,
     "eager": programs.eager,
-    "first": programs.first_calls,
+    "first": first_calls.first_calls,
+    "lengths": first_calls.lengths,
     "nuts": dimensions.against_nuts,
     "vegas": dimensions.against_vegas,
     "tricks": tricks,

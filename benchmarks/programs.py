@@ -1,11 +1,4 @@
-"""jaxmc inside a research program: a draw in each `vmap` lane, eager calls and first calls."""
-
-import io
-import subprocess
-import sys
-import tarfile
-import tempfile
-from pathlib import Path
+"""jaxmc inside a research program: a draw in each `vmap` lane, and eager calls."""
 
 import jax
 import jax.numpy as jnp
@@ -16,27 +9,6 @@ from benchmarks import races
 from benchmarks.timing import heading, jitted, line, memory, race, verdict
 
 LANES, DENSITIES, GRID = 2**20, 10**5, 256
-ROOT, FIRST_RELEASE = Path(__file__).parents[1], "d69c1fd"
-FIRST_CALLS = {
-    "Normal": "jaxmc.Normal().sample(key, n)",
-    "Gamma": "jaxmc.Gamma(2.5).sample(key, n)",
-    "rejection_sample, given log_m": "jaxmc.rejection_sample(key, f, jaxmc.Normal(), n, log_m=1)",
-    "rejection_sample, with the search": "jaxmc.rejection_sample(key, f, jaxmc.Normal(), n)",
-    "find_envelope, prove=True": "jaxmc.find_envelope(f, jaxmc.Normal(), prove=True)",
-    "from_density": "jaxmc.from_density(f)",
-    "truncated_normal": "jaxmc.random.truncated_normal(key, -1.0, 2.0, (n,))",
-    "Truncated gamma": "jaxmc.Truncated(jaxmc.Gamma(2.5), 1, 4).sample(key, n)",
-    "sample, one draw": "jaxmc.sample(key, f)",
-    "sample, 10 dimensions": "jaxmc.sample(key, lambda x: f(x).sum(), n, init=jnp.zeros(10))",
-    "from_mass": "jaxmc.from_mass(f)",
-}
-TIMED = """
-import time, jax, jax.numpy as jnp, jaxmc
-key, n, f = jax.block_until_ready(jax.random.key(0)), 1000, lambda x: -x**4
-start = time.perf_counter()
-jax.block_until_ready({})
-print(time.perf_counter() - start)
-"""
 
 
 def in_lanes(draw, *columns):
@@ -132,21 +104,3 @@ def eager(_):
     print(
         f"\nCompilations for from_density with 20 more values of a float in the closure: {count}."
     )
-
-
-def first_calls(only):
-    def seconds(call, folder):
-        run = subprocess.run(
-            [sys.executable, "-c", TIMED.format(call)], capture_output=True, cwd=folder
-        )
-        return float(run.stdout) if run.returncode == 0 else np.nan
-
-    heading("First call, in a new process", "Work", "Seconds", f"At {FIRST_RELEASE}", "Ratio")
-    archive = subprocess.check_output(["git", "archive", FIRST_RELEASE, "jaxmc"], cwd=ROOT)
-    with tempfile.TemporaryDirectory() as earlier:
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(earlier, filter="data")
-        for name, call in FIRST_CALLS.items():
-            if any(word.lower() in name.lower() for word in only):
-                now, then = seconds(call, ROOT), seconds(call, earlier)
-                line(name, now, *(("", "") if np.isnan(then) else (then, then / now)))

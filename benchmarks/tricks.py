@@ -49,7 +49,6 @@ TRICKS = [
     (kernels, "is_odd_and_large", lambda size: False, "Normal, odd size"),
     (kernels, "_SHORT_ROW", 0, "Normal, rows of 3"),
     (kernels, "keep_threaded", lambda counter: counter, "Histogram"),
-    (kernels, "order_within", lambda groups, count, keys: jnp.lexsort((keys, groups)), "Tables"),
     (kernels, "varying_zero", lambda counter: jnp.uint32(0), "Rejection"),
     (
         compaction,

@@ -116,13 +116,3 @@ def varying_zero(counter: Array) -> Array:
     store, and each round's key, in a kernel of its own that takes long to compile.
     """
     return counter.astype(jnp.uint32) >> 31
-
-
-def order_within(groups: Array, count: int, keys: Array) -> Array:
-    """`jnp.lexsort((keys, groups))`, for groups up to `count`. Plain integers sort faster."""
-    size = keys.size
-    if (count + 1) * size**2 >= 2**31:
-        return jnp.lexsort((keys, groups))
-    rank = jnp.searchsorted(jnp.sort(keys, stable=False), keys).astype(jnp.int32)
-    packed = (groups * size + rank) * size + jnp.arange(size, dtype=jnp.int32)
-    return jnp.sort(packed, stable=False) % size

@@ -28,7 +28,7 @@ from jaxmc.runtime.host.plan import Plan, in_batches
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-_REMEMBERED = 1024
+_REMEMBERED = 256
 _BATCH_ELEMENTS, _BATCHES = 2**16, (8, 1024)  # Of a compiled query, in elements and in points.
 _LIGHT = 2**14  # Elements in an operation, up to which NumPy is done before XLA has compiled.
 _USUAL_POINTS = 256  # More than these do not count as heavier, so a larger table compiles nothing.

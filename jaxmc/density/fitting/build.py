@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc.cpu.kernels import order_within
 from jaxmc.density.fitting.hidden_mass import encloser_of
 from jaxmc.density.fitting.mesh import Mesh, Whole, audit
 from jaxmc.density.fitting.refinement import Refined, refine
@@ -112,5 +111,4 @@ def _order_of_x(rays: Rays, panels: Panels) -> Array:
     # By the sum of the ends' ranks, which differs even between panels of one float or none.
     place = sum(floats.to_rank(end) - floats.to_rank(jnp.ones_like(end)) for end in panels[1:])
     place = jnp.where(rays_of(rays, panels).direction > 0, place, -place)
-    count = rays.anchor.size
-    return order_within(jnp.minimum(panels.ray, count), count, place)
+    return jnp.lexsort((place, panels.ray))
