@@ -26,6 +26,7 @@ from jaxmc.distributions.continuous.normal import HalfNormal, LogNormal, Normal
 from jaxmc.distributions.discrete.categorical import Categorical
 from jaxmc.distributions.discrete.counts import Bernoulli, Binomial, Geometric, Poisson
 from jaxmc.distributions.foreign.adapter import as_distribution
+from jaxmc.distributions.from_scipy import translate as _translate  # noqa: F401  Registers itself.
 from jaxmc.distributions.multivariate.from_gammas import Dirichlet, NormalGamma
 from jaxmc.distributions.multivariate.normal import MultivariateNormal
 from jaxmc.distributions.multivariate.student import MultivariateStudentT

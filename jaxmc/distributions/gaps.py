@@ -25,8 +25,8 @@ def rough(law: Distribution, order: int) -> Any:
     return law._rough(order) if isinstance(law, Family) and not law._discrete else False
 
 
-def nan_if_rough(law: Family, x: Array, parameters: Any) -> Array:
-    """`Family._unless_biased`, for the derivatives in `parameters`."""
+def nan_if_biased(law: Family, x: Array, parameters: Any) -> Array:
+    """Draws x, with NaN for each order of derivative in `parameters` that roughness biases."""
 
     def where(fixed: Any, live: Any, order: int) -> Array | None:
         if order < 2 or (found := fixed[0]._rough(order - 2)) is False:

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxmc as mc
-from jaxmc.distributions.foreign import scipy_families
+from jaxmc.distributions.from_scipy import families
 from tests.laws import approx, assert_law, assert_share
 from tests.problems import quick
 
@@ -18,7 +18,7 @@ SHAPES |= {"nu": 1.5, "low": 1, "high": 7}
 BINS = np.array([1, 0, 3, 2]), np.array([0, 1, 2, 4, 8.0])
 
 
-@pytest.mark.parametrize("name", quick(scipy_families._LAWS, "norm", "poisson"))
+@pytest.mark.parametrize("name", quick(families._LAWS, "norm", "poisson"))
 def test_a_frozen_scipy_law_is_the_same_law(name):
     family = getattr(stats, name)
     shapes = {each: SHAPES[each] for each in (family.shapes or "").replace(",", "").split()}

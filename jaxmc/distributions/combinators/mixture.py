@@ -18,7 +18,13 @@ from jaxmc.derivatives.rules import frozen, nan_gradient_if
 from jaxmc.distributions.base import Distribution, confined_log_prob, real_dtype
 from jaxmc.distributions.family import Family
 from jaxmc.distributions.foreign.adapter import as_distribution
-from jaxmc.distributions.gaps import hollow, nan_if_rough, on_subspace, rough, with_nan_gradients
+from jaxmc.distributions.gaps import (
+    hollow,
+    nan_if_biased,
+    on_subspace,
+    rough,
+    with_nan_gradients,
+)
 from jaxmc.distributions.interval_mass import Mass, mass_between
 from jaxmc.distributions.parameters import Rule, with_rank
 from jaxmc.distributions.quantiles import search_quantile, solve_quantile, with_implicit_derivative
@@ -164,7 +170,7 @@ class Mixture(Family):
     def _unless_biased(self, x: Array) -> Array:
         if not self._implicit:
             return x
-        return with_nan_derivatives(nan_if_rough(self, x, self), _moved_zeros, self.weights)
+        return with_nan_derivatives(nan_if_biased(self, x, self), _moved_zeros, self.weights)
 
     def _on_subspace(self) -> Any:
         flats = [on_subspace(part) for part in self.components]

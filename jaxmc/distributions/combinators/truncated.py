@@ -19,7 +19,7 @@ from jaxmc.distributions.combinators.filtering import draw_within
 from jaxmc.distributions.combinators.steep_tail import SteepEnd, steep_end, with_derivative_of
 from jaxmc.distributions.family import Family
 from jaxmc.distributions.foreign.adapter import as_distribution
-from jaxmc.distributions.gaps import hollow, nan_if_rough, rough, with_nan_gradients
+from jaxmc.distributions.gaps import hollow, nan_if_biased, rough, with_nan_gradients
 from jaxmc.distributions.interval_mass import NARROW, NOISE, at_both, mass_between
 from jaxmc.distributions.moments import mean_and_variance
 from jaxmc.distributions.parameters import Rule, with_rank
@@ -167,7 +167,7 @@ class Truncated(Family):
         return rough(self.base, order)
 
     def _unless_biased(self, x: Array) -> Array:
-        return x if self._rough(1) is False else nan_if_rough(self, x, self)
+        return x if self._rough(1) is False else nan_if_biased(self, x, self)
 
     def _for_draws(self) -> Self:
         return with_nan_gradients(hollow(self.base, self.low, self.high), self)

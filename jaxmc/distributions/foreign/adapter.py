@@ -17,7 +17,7 @@ from jaxmc.derivatives.refusal import forbid_gradient
 from jaxmc.derivatives.rules import frozen, rounded_to
 from jaxmc.distributions.base import Distribution, draw_by_keys
 from jaxmc.distributions.family import Family
-from jaxmc.distributions.foreign import affine, supports  # noqa: F401  Pickles need `affine`.
+from jaxmc.distributions.foreign import supports
 from jaxmc.distributions.foreign.gradient_checks import hidden_parameters
 from jaxmc.distributions.foreign.supports import library_of
 from jaxmc.distributions.foreign.tails import log_tails
@@ -27,6 +27,10 @@ from jaxmc.numerics.series import log_or_minus_inf
 from jaxmc.runtime.amending import with_safeguards
 from jaxmc.runtime.compiled import separate
 from jaxmc.streams.stream import Stream
+
+# For laws that become built-in ones: a test, and the translation. That builds combinators, which
+# call `as_distribution` on their parts, so it lies above both and enters itself here.
+TRANSLATORS: dict[Callable[[Any], bool], Callable[[Any], Distribution]] = {}
 
 _BLUR, _NEAR_ENOUGH = 4, 0.01  # A quantile is right within these floats, or this in its log tail.
 _NO_GRADIENT = (
@@ -55,10 +59,8 @@ def as_distribution(other: Any, support: Support | None = None) -> Distribution:
     >>> jaxmc.as_distribution(law) is law
     True
     """
-    if _is_scipys(other):
-        from jaxmc.distributions.foreign.from_scipy import from_scipy  # Its laws need this module.
-
-        other = from_scipy(other)
+    for recognises, translate in TRANSLATORS.items():
+        other = translate(other) if recognises(other) else other
     other = getattr(other, "_jaxmc_law", other)
     if isinstance(other, Distribution):
         if support is not None:
@@ -83,14 +85,8 @@ def as_distribution(other: Any, support: Support | None = None) -> Distribution:
 def is_distribution(value: Any) -> bool:
     """Whether `as_distribution` can take this."""
     known = isinstance(value, Distribution) or library_of(value) is not None
-    return (known and hasattr(value, "log_prob") and hasattr(value, "sample")) or _is_scipys(value)
-
-
-def _is_scipys(value: Any) -> bool:
-    """Whether this is a law of SciPy's, a subclass's instance, or a class of such laws."""
-    parents = (value if isinstance(value, type) else type(value)).__mro__
-    is_law = any(hasattr(value, method) for method in ("rvs", "icdf", "logpmf"))
-    return is_law and any(parent.__module__.startswith("scipy.stats") for parent in parents)
+    usable = known and hasattr(value, "log_prob") and hasattr(value, "sample")
+    return usable or any(recognises(value) for recognises in TRANSLATORS)
 
 
 def _safely(method: Callable[[Any, Array], Any], other: Any, argument: Array) -> Any:

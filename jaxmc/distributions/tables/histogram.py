@@ -14,7 +14,7 @@ from jaxmc.checks.arguments import Shape
 from jaxmc.checks.tracers import is_traced
 from jaxmc.cpu.kernels import apart
 from jaxmc.derivatives.rules import frozen, nan_gradient_if, rounded_to
-from jaxmc.distributions.gaps import nan_if_rough
+from jaxmc.distributions.gaps import nan_if_biased
 from jaxmc.distributions.parameters import with_rank
 from jaxmc.distributions.tables import cells, mass_flow, table_checks
 from jaxmc.distributions.tables.cells import pick
@@ -134,7 +134,7 @@ class Histogram(Segmented):
         return True
 
     def _unless_biased(self, x: Array) -> Array:
-        return nan_if_rough(self, x, self.weights)  # Moving an edge takes no mass across it.
+        return nan_if_biased(self, x, self.weights)  # Moving an edge takes no mass across it.
 
     def _sample(self, stream: Stream) -> Array:
         for_bin, *for_axes = stream.split(1 + len(self._bins))

@@ -12,7 +12,7 @@ from jaxmc.checks import arguments
 from jaxmc.checks.tracers import is_traced
 from jaxmc.cpu.kernels import apart
 from jaxmc.derivatives.rules import frozen, nan_gradient_if, rounded_to
-from jaxmc.distributions.gaps import nan_if_rough
+from jaxmc.distributions.gaps import nan_if_biased
 from jaxmc.distributions.parameters import with_rank
 from jaxmc.distributions.tables import cells, mass_flow, table_checks
 from jaxmc.distributions.tables.cells import pick
@@ -132,7 +132,7 @@ class PiecewiseLinear(Segmented):
         return order > 0 or jnp.any(jnp.diff(self.knots) == 0, -1)
 
     def _unless_biased(self, x: Array) -> Array:
-        return nan_if_rough(self, x, (self.knots, self.heights))
+        return nan_if_biased(self, x, (self.knots, self.heights))
 
     def _sample(self, stream: Stream) -> Array:
         for_triangle, for_place = stream.split()

@@ -1,6 +1,6 @@
 """SciPy's distributions, as the built-in laws that they are.
 
-SciPy has three kinds: families that are frozen by a call (see `scipy_families.py`), multivariate
+SciPy has three kinds: families that are frozen by a call (see `families.py`), multivariate
 laws, and random variables such as `stats.Normal()`, which can be combined. It gives no public
 access to the parts of a combination. Those are `_dist` and `_g`, and only this file reads them.
 """
@@ -11,7 +11,6 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy import stats
 
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.combinators.mixture import Mixture
@@ -21,14 +20,21 @@ from jaxmc.distributions.continuous.closed_form import Uniform
 from jaxmc.distributions.continuous.location_scale import Logistic
 from jaxmc.distributions.continuous.normal import HalfNormal, LogNormal, Normal
 from jaxmc.distributions.discrete.counts import Binomial
-from jaxmc.distributions.foreign import scipy_families as families
-from jaxmc.distributions.foreign.scipy_families import moved, no_counterpart
+from jaxmc.distributions.foreign.adapter import TRANSLATORS
+from jaxmc.distributions.from_scipy import families
+from jaxmc.distributions.from_scipy.families import moved, no_counterpart
 from jaxmc.distributions.multivariate.from_gammas import Dirichlet
 from jaxmc.distributions.multivariate.normal import MultivariateNormal
 from jaxmc.distributions.multivariate.student import MultivariateStudentT
 
-_FAMILY = (stats.rv_continuous, stats.rv_discrete)
 _PROBES = np.array([1.0, 2.0, 0.5, 3.0])  # A map of a random variable is recognised at these.
+
+
+def _is_scipys(value: Any) -> bool:
+    """Whether this is a law of SciPy's, a subclass's instance, or a class of such laws."""
+    parents = (value if isinstance(value, type) else type(value)).__mro__
+    is_law = any(hasattr(value, method) for method in ("rvs", "icdf", "logpmf"))
+    return is_law and any(parent.__module__.startswith("scipy.stats") for parent in parents)
 
 
 def from_scipy(law: Any) -> Distribution:
@@ -36,14 +42,14 @@ def from_scipy(law: Any) -> Distribution:
     kind = type(law).__name__
     if isinstance(law, type):
         raise TypeError(f"{law.__name__} is a class of laws. Call it with its parameters.")
-    if isinstance(law, _FAMILY):
+    if families.is_family(law):
         families.require_counterpart(law)
         if not families.is_complete(law):
             raise _not_frozen(law.name)
         return families.from_frozen(law())
     if not families.is_scipys_own(law):
         raise no_counterpart(families.subclass_name(law))
-    if isinstance(getattr(law, "dist", None), _FAMILY):
+    if families.is_family(getattr(law, "dist", None)):
         return families.from_frozen(law)
     if kind in _BY_CLASS:
         if hasattr(law, "icdf") and np.isnan(law.support()).any():
@@ -68,8 +74,8 @@ def _made(variable: Any) -> Distribution:
     """An instance of a class from `make_distribution`, whose formulas are a family's methods."""
     formulas = (getattr(variable, f"_{name}_formula", None) for name in ("pdf", "pmf"))
     for family in (getattr(formula, "__self__", None) for formula in formulas):
-        if isinstance(family, _FAMILY):
-            names = (family.shapes or "").replace(",", " ").split()
+        if families.is_family(family):
+            names = families.shape_names(family)
             return families.from_frozen(family(*(getattr(variable, name) for name in names)))
     raise no_counterpart(f"make_distribution of {variable}")
 
@@ -131,3 +137,5 @@ _BY_CLASS: dict[str, Callable[[Any], Distribution]] = {
     "multivariate_normal_frozen": lambda law: MultivariateNormal(law.mean, law.cov),
     "multivariate_t_frozen": lambda law: MultivariateStudentT(law.df, law.loc, law.shape),
 }
+
+TRANSLATORS[_is_scipys] = from_scipy

@@ -1,12 +1,13 @@
 """The families of `scipy.stats`, such as `norm` and `binom`, as the built-in laws that they are."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from scipy import stats
+import scipy
 
 from jaxmc.checks.arguments import as_real
 from jaxmc.distributions.base import Distribution
@@ -19,7 +20,7 @@ from jaxmc.distributions.continuous.location_scale import Cauchy, Gumbel, Laplac
 from jaxmc.distributions.continuous.normal import HalfNormal, LogNormal, Normal
 from jaxmc.distributions.discrete.categorical import Categorical
 from jaxmc.distributions.discrete.counts import Bernoulli, Binomial, Geometric, Poisson
-from jaxmc.distributions.foreign.affine import Affine, Shifted
+from jaxmc.distributions.from_scipy.affine import Affine, Shifted
 from jaxmc.distributions.tables.histogram import Histogram
 
 _NORMAL_DF = 1e20  # Student's t is then the normal law to rounding, as far as a draw can go.
@@ -88,24 +89,42 @@ _LAWS: dict[str, Callable[..., Distribution]] = {
     "weibull_max": lambda c, loc, scale: Affine(Weibull(1, c), loc, -scale),
     "weibull_min": lambda c, scale: Weibull(scale, c),
 }
-# A subclass may have changed anything, so only these very classes count.
-_NAMES = {type(getattr(stats, name)): name for name in _LAWS}
-_LISTED = type(stats.rv_discrete(values=([0], [1.0])))
+
+
+def is_family(value: Any) -> bool:
+    """Whether this is a family that has not been frozen."""
+    return isinstance(value, scipy.stats.rv_continuous | scipy.stats.rv_discrete)
 
 
 def is_complete(family: Any) -> bool:
     """Whether an unfrozen family is already one law, since it was made from a table."""
-    return type(family) in (stats.rv_histogram, _LISTED)
+    return type(family) in (scipy.stats.rv_histogram, _listed_class())
+
+
+def shape_names(family: Any) -> list[str]:
+    """The parameters that come before `loc` and `scale`."""
+    return (family.shapes or "").replace(",", " ").split()
+
+
+@functools.cache
+def _names() -> dict[type, str]:
+    """A subclass may have changed anything, so only these very classes count."""
+    return {type(getattr(scipy.stats, name)): name for name in _LAWS}
+
+
+@functools.cache
+def _listed_class() -> type:
+    return type(scipy.stats.rv_discrete(values=([0], [1.0])))
 
 
 def require_counterpart(family: Any) -> None:
     """Raise unless jaxmc has this family."""
     if is_complete(family):
         return
-    if type(family) not in _NAMES:
+    if type(family) not in _names():
         known = f" It has {', '.join(_LAWS)}, rv_histogram and rv_discrete(values=...)."
         raise no_counterpart(family.name if is_scipys_own(family) else subclass_name(family), known)
-    usual = getattr(stats, _NAMES[type(family)])
+    usual = getattr(scipy.stats, _names()[type(family)])
     if (family.a, family.b) != (usual.a, usual.b):
         raise no_counterpart(f"{usual.name} with the ends a={family.a} and b={family.b}")
 
@@ -114,22 +133,22 @@ def from_frozen(frozen: Any) -> Distribution:
     """The law that calling a family with its parameters gives."""
     family = frozen.dist
     require_counterpart(family)
-    names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    names = [*shape_names(family), "loc", "scale"]
     passed = dict(zip(names, frozen.args, strict=False)) | frozen.kwds
     given = {key: as_real(value, key) for key, value in ({"loc": 0, "scale": 1} | passed).items()}
     with np.errstate(invalid="ignore"):
         if np.isnan(family.support(**{key: given[key] for key in passed})).any():
             shown = ", ".join(f"{key}={value}" for key, value in passed.items())
             raise ValueError(f"SciPy's {family.name} is not defined for {shown}.")
-    if type(family) is stats.rv_histogram:
+    if type(family) is scipy.stats.rv_histogram:
         edges = np.asarray(family._hbins, np.float64)
         return moved(
             Histogram(family.pdf(edges[:-1] / 2 + edges[1:] / 2) * np.diff(edges), edges), **given
         )
-    if type(family) is _LISTED:
+    if type(family) is _listed_class():
         loc = given.pop("loc") if not given["loc"].ndim else 0
         return moved(Categorical(family.pk, values=family.xk + loc), **given)
-    make = _LAWS[_NAMES[type(family)]]
+    make = _LAWS[_names()[type(family)]]
     law = make(**{key: given.pop(key) for key in inspect.signature(make).parameters})
     return moved(law, **given)
 
