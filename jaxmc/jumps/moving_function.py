@@ -4,8 +4,9 @@ The nth derivative of its integral has a term for each moving border at which th
 of its first n - 1 derivatives, jumps.
 """
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -83,8 +84,8 @@ class Moving(NamedTuple):
         return found, slopes.margins
 
     def nudged(self, amount: ArrayLike) -> Any:
-        """The function with its parameters moved by this multiple of `nudge_of` them."""
-        return self.at(self._nudged_parameters(amount))
+        """The function with its parameters moved by this multiple of the usual nudge."""
+        return nudge(self.still, self.perturbed, amount)
 
     def rates(self, x: Array) -> Array:
         """How fast the margins at one point change as the parameters are nudged."""
@@ -119,8 +120,7 @@ class Moving(NamedTuple):
         return up_to(self.order - 1, jnp.zeros((), x.dtype))
 
     def _nudged_parameters(self, amount: ArrayLike) -> list[Array]:
-        pairs = zip(frozen(self.parameters), nudge_of(self.parameters), strict=True)
-        return [x + change * jnp.asarray(amount, change.dtype) for x, change in pairs]
+        return list(itertools.compress(jax.tree.leaves(self.nudged(amount)), self.perturbed))
 
     def _differentiable(self, parameters: list[Array], *args: Any) -> Array:
         """The value, with no NaN in its derivative from a branch that is discarded."""
@@ -133,14 +133,16 @@ class Moving(NamedTuple):
         return [*own, self.point, *[steps.DRAW] * len(jax.tree.leaves(extra))]
 
 
-def nudge_of(parameters: list[Array]) -> list[Array]:
-    """A change of each parameter by about its own size, in a direction that has no symmetry."""
-    changes, start = [], 0
-    for leaf in map(jnp.asarray, frozen(parameters)):
+def nudge(tree: Any, perturbed: Sequence[bool], amount: ArrayLike) -> Any:
+    """Move each perturbed leaf by about `amount` of its size, in a direction with no symmetry."""
+    (leaves, structure), start = jax.tree.flatten(tree), 0
+    for i in np.flatnonzero(perturbed):
+        leaf = jnp.asarray(frozen(leaves[i]))
         share = 0.5 + scattered(leaf.shape, start).astype(leaf.dtype)
-        changes.append(share * jnp.where(leaf == 0, 1, jnp.where(jnp.isfinite(leaf), leaf, 0)))
+        change = share * jnp.where(leaf == 0, 1, jnp.where(jnp.isfinite(leaf), leaf, 0))
+        leaves[i] = leaves[i] + change * jnp.asarray(amount, change.dtype)
         start += leaf.size
-    return changes
+    return jax.tree.unflatten(structure, leaves)
 
 
 def scattered(shape: tuple[int, ...], start: int = 0) -> Array:

@@ -23,7 +23,7 @@ from jaxmc.formulas.borders import plainly
 from jaxmc.formulas.staging import Staged
 from jaxmc.jumps import refusals
 from jaxmc.jumps.boundary_terms import Terms, total
-from jaxmc.jumps.moving_function import Moving, nudge_of
+from jaxmc.jumps.moving_function import Moving, nudge
 from jaxmc.jumps.over_draws import density_of, undrawn_mass
 from jaxmc.jumps.setting import STATISTIC, flat
 from jaxmc.jumps.terms import terms_of
@@ -88,13 +88,7 @@ def _of_simulator(still: Run, live: Run, order: int) -> Terms | None:
 
 def _simulated(perturbed: tuple[bool, ...], inputs: Any, x: Array, key: Array) -> Array:
     """What is averaged, for one draw, once the parameters have been nudged by x - 1."""
-    structure: Any
-    leaves, structure = jax.tree.flatten(inputs)
-    changes = iter(nudge_of([leaf for leaf, moves in zip(leaves, perturbed, strict=True) if moves]))
-    simulator, parts = structure.unflatten(
-        leaf + next(changes) * (x[0] - 1).astype(leaf.dtype) if moves else leaf
-        for leaf, moves in zip(leaves, perturbed, strict=True)
-    )
+    simulator, parts = nudge(inputs, perturbed, x[0] - 1)
     first = jax.tree.map(lambda leaf: leaf[0], plainly(simulator, key))
     return _controlled(parts, first, x.dtype)
 
