@@ -13,6 +13,7 @@ from jaxmc.checks.printing import describe, with_doubt
 from jaxmc.checks.status import Status
 from jaxmc.checks.tracers import is_traced
 from jaxmc.distributions.family import Family
+from jaxmc.runtime.compiled import is_eager
 
 
 class Built(Family):
@@ -31,8 +32,14 @@ class Built(Family):
         # Draws need the formula only for a derivative. Without it, all tables share one program.
         return self if is_traced(self) else self._without_formula()
 
+    def _scalar(self, method: str) -> Family:
+        return self._without_formula() if is_eager() else self
+
+    def _for_moments(self) -> Family:
+        return self._built_in()
+
     def _without_formula(self) -> "Built":
-        """Enough of this law for its draws and its integral, with no derivative."""
+        """Enough of this law to read its table, with no derivative."""
         raise NotImplementedError
 
     def _consistent(self) -> Array:

@@ -22,6 +22,7 @@ from jaxmc.derivatives.rules import frozen, nan_gradient_if
 from jaxmc.distributions.gaps import with_nan_gradients
 from jaxmc.distributions.quantiles import with_implicit_derivative
 from jaxmc.formulas.dependence import may_be_rough
+from jaxmc.formulas.set_up import set_up
 from jaxmc.formulas.slopes import with_slope
 from jaxmc.formulas.target import Target
 from jaxmc.numerics.series import log_or_minus_inf
@@ -69,7 +70,11 @@ class Tabulated(Built):
 
         Its `log_prob` is that of the table.
         """
-        return _detach(frozen(self))
+        law, detach = frozen(self), _detach.by_xla if self.batch_shape else _detach  # type: ignore[attr-defined]
+        return detach(law._target, law._points, law._without_formula())
+
+    def _for_moments(self) -> "Tabulated":
+        return self if is_traced(self) else self.detach()
 
     @property
     def _real(self) -> np.dtype:
@@ -172,6 +177,10 @@ class Detached(Tabulated):
     def _real(self) -> np.dtype:
         return self._table.safe.dtype
 
+    def detach(self) -> Tabulated:
+        """This law, which has no formula."""
+        return frozen(self)
+
     def _without_formula(self) -> Tabulated:
         return self
 
@@ -224,9 +233,9 @@ def _moments(found: Quadrature, safe: Array, width: Array) -> tuple[Array, Array
     return mean, jnp.where(jnp.isnan(mean), np.nan, jnp.where(jnp.any(heavy[1]), np.inf, variance))
 
 
-@compiled
-def _detach(law: Tabulated) -> Tabulated:
-    return Detached(law)
+@set_up
+def _detach(target: Target, points: Array, law: Tabulated) -> Tabulated:
+    return Detached(law._replace(_target=target, _points=points))
 
 
 @compiled

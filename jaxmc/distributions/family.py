@@ -78,12 +78,12 @@ class Family(Distribution):
     @property
     def mean(self) -> Array:
         """The mean: inf if it is infinite, NaN if it does not exist."""
-        return _moment(self, second=False)
+        return _moment(self._for_moments(), second=False)
 
     @property
     def variance(self) -> Array:
         """The variance of each coordinate: inf if it is infinite, NaN if it does not exist."""
-        return _moment(self, second=True)
+        return _moment(self._for_moments(), second=True)
 
     def sample(
         self, key: Array, shape: ShapeLike = (), *, mesh: jax.sharding.Mesh | None = None
@@ -110,12 +110,11 @@ class Family(Distribution):
 
     def quantile(self, u: ArrayLike) -> Array:
         """The least x with `cdf(x) >= u`, for scalar events; the ends of the support at 0 and 1."""
-        self._scalar("quantile")
-        values, dtype = self._argument(u, "u")
+        law, (values, dtype) = self._scalar("quantile"), self._argument(u, "u")
         if not is_traced(values):
             shown = np.asarray(values)
             arguments.require(~((shown < 0) | (shown > 1)), "u", "in [0, 1]", shown)
-        return _quantile(self, values, dtype, upper=False)
+        return _quantile(law, values, dtype, upper=False)
 
     def _built_in(self) -> "Family":
         """This law without a subclass's own `sample`, which may be what has called this one."""
@@ -129,7 +128,11 @@ class Family(Distribution):
     def _upper_quantile(self, q: Array) -> Array:
         return _quantile(self, *self._argument(q, "q"), upper=True)
 
-    def _scalar(self, method: str) -> Self:
+    def _for_moments(self) -> "Family":
+        """A law with the same moments, which is quicker to compile."""
+        return self
+
+    def _scalar(self, method: str) -> "Family":
         if self.event_shape:
             raise NotImplementedError(
                 f"{method} needs scalar events, but this {type(self).__name__} has events of "

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -150,7 +150,7 @@ class Transformed(Family):
         flat = on_subspace(self.base)
         return jnp.any(flat) if self._joint and flat is not False else flat
 
-    def _scalar(self, method: str) -> Self:
+    def _scalar(self, method: str) -> Family:
         self._flaws.require_monotone(method)
         return super()._scalar(method)
 
