@@ -1,7 +1,7 @@
 """What the laws that are built from a formula have in common."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +28,7 @@ class Built(Family):
         """Empty, unless `jax.vmap` has added axes."""
         return np.shape(self.status)
 
-    def _built_in(self) -> Family:
+    def _built_in(self) -> Self:
         # Draws need the formula only for a derivative. Without it, all tables share one program.
         return self if is_traced(self) else self._without_formula()
 
@@ -38,7 +38,7 @@ class Built(Family):
     def _for_moments(self) -> Family:
         return self._built_in()
 
-    def _without_formula(self) -> "Built":
+    def _without_formula(self) -> Self:
         """Enough of this law to read its table, with no derivative."""
         raise NotImplementedError
 

@@ -1,7 +1,5 @@
 """`from_density`: a full distribution from a one-dimensional log-density."""
 
-import functools
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,21 +12,17 @@ from jaxmc.checks.status import Report, Status, enforce
 from jaxmc.checks.tracers import is_traced
 from jaxmc.density.fitting.build import build_table, default_tolerance
 from jaxmc.density.fitting.sizes import (
-    MOST_ON_HOST,
     MOST_PANELS,
     affordable_panels,
     default_panels,
     next_panels,
 )
 from jaxmc.density.fitting.verdict import explain
+from jaxmc.density.growth import Builder
 from jaxmc.density.law import Tabulated
 from jaxmc.derivatives.rules import frozen
-from jaxmc.formulas.evaluator import sizes
-from jaxmc.formulas.set_up import set_up
 from jaxmc.formulas.target import Target
 from jaxmc.intake.targets import real_target
-from jaxmc.streams.chunks import group_size
-from jaxmc.streams.mapping import in_groups
 
 
 def from_density(
@@ -61,7 +55,8 @@ def from_density(
         points: Places to look closely at: narrow modes and poles.
         throw: Whether a failure raises `SamplingError`, or only sets `status`.
         panels: The size of the tables, a power of two up to 2^20. The default is 512 in
-            float32 and 1,024 in float64, and more with `points`; an eager call grows it as needed.
+            float32 and 1,024 in float64, and more with `points`. It grows as needed,
+            unless an input is traced.
 
     >>> law = jaxmc.from_density(lambda x: -x**4)
     >>> print(f"{jnp.exp(law.log_normalizer):.4f} {law.quantile(0.9):.4f}")
@@ -76,51 +71,50 @@ def from_density(
     hints = arguments.as_real(() if points is None else points, "points").ravel()
     if not is_traced(hints):
         arguments.require(np.isfinite(hints), "points", "finite", hints)
-    wanted = default_tolerance(target.real) if tolerance is None else tolerance
-    accuracy = arguments.as_real(wanted, "tolerance").reshape(())
-    if not is_traced(accuracy):
-        arguments.require(0 < np.asarray(accuracy) < 1, "tolerance", "between 0 and 1", accuracy)
-    hints, accuracy = arguments.cast(hints, target.real), arguments.cast(accuracy, target.real)
-    inputs, strict = frozen((target, hints, accuracy)), tolerance is not None
-    if panels is None:
-        law, report = tabulate_to_fit(*inputs, default_panels(target.real, hints.size), strict)
-    else:
-        panels = arguments.as_count(panels, "panels", minimum=128)
-        allowed = panels & (panels - 1) == 0 and panels <= MOST_PANELS
-        arguments.require(allowed, "panels", f"a power of two up to {MOST_PANELS}", panels)
-        law, report = _tabulate(*inputs, panels, np.bool_(strict))
+    hints = arguments.cast(hints, target.real)
+    size = default_panels(target.real, hints.size) if panels is None else _as_panels(panels)
+    inputs = frozen((target, hints, as_tolerance(tolerance, target.real)))
+    law, report = tabulate_to_fit(*inputs, size, tolerance is not None, grow=panels is None)
     # The originals carry the derivatives, and a concrete support stays readable under `jit`.
-    law = enforce(law, report, explain, throw)
-    return law._replace(_target=target, _points=hints)
+    return enforce(law, report, explain, throw)._replace(_target=target, _points=hints)
+
+
+def as_tolerance(tolerance: ArrayLike | None, real: np.dtype) -> Array:
+    """The u-error to aim for, checked."""
+    wanted = default_tolerance(real) if tolerance is None else tolerance
+    value = arguments.as_real(wanted, "tolerance").reshape(())
+    if not is_traced(value):
+        arguments.require(0 < np.asarray(value) < 1, "tolerance", "between 0 and 1", value)
+    return arguments.cast(value, real)
+
+
+def _as_panels(panels: int) -> int:
+    panels = arguments.as_count(panels, "panels", minimum=128)
+    allowed = panels & (panels - 1) == 0 and panels <= MOST_PANELS
+    arguments.require(allowed, "panels", f"a power of two up to {MOST_PANELS}", panels)
+    return panels
 
 
 def tabulate_to_fit(
-    target: Target, points: Array, tolerance: Any, panels: int, strict: bool
+    target: Target, points: Array, tolerance: Any, panels: int, strict: bool, grow: bool = True
 ) -> tuple[Tabulated, Report]:
-    """Tabulate, and if all is concrete again with more panels for as long as that may help."""
-    law, report = _tabulate(target, points, tolerance, panels, np.bool_(strict))
-    if not is_traced(report) and int(report.status) == Status.NOT_CONVERGED:
-        more = next_panels(float(report.facts["needed"]), panels)
-        if more and more <= affordable_panels(target):
-            return tabulate_to_fit(target, points, tolerance, more, strict)
-    return law, report
-
-
-def _tabulate(
-    target: Target, points: Array, tolerance: Array, panels: int, strict: Any
-) -> tuple[Tabulated, Report]:
-    build = _build if panels <= MOST_ON_HOST else _build.by_xla  # type: ignore[attr-defined]
-    law, report = build(target, points, tolerance, panels, strict)
+    """The law, with no derivative. Unless `strict`, slight noise is excused."""
+    law, report = _BUILDER(target, panels, points, tolerance, np.bool_(strict), grow=grow)
     return law._replace(_target=target, _points=points), report
 
 
-def _in_groups(build: Callable[..., Any], target: Target, *rest: Any) -> Any:
-    return in_groups(build, group_size(rest[2] * sizes(target.function).widest), target, *rest)
-
-
-@functools.partial(set_up, under_vmap=_in_groups)
 def _build(
-    target: Target, points: Array, tolerance: Array, panels: int, strict: Any
+    target: Target, panels: int, points: Array, tolerance: Array, strict: Array
 ) -> tuple[Tabulated, Report]:
     table, verdict = build_table(target, points, tolerance, panels, strict)
     return Tabulated(None, None, table, verdict), verdict.report  # type: ignore[arg-type]
+
+
+def _larger(target: Target, panels: int, report: Report) -> int | None:
+    if int(report.status) != Status.NOT_CONVERGED:
+        return None
+    more = next_panels(float(report.facts["needed"]), panels)
+    return more if more and more <= affordable_panels(target) else None
+
+
+_BUILDER = Builder(_build, _larger)

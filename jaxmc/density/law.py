@@ -70,7 +70,7 @@ class Tabulated(Built):
 
         Its `log_prob` is that of the table.
         """
-        law, detach = frozen(self), _detach.by_xla if self.batch_shape else _detach  # type: ignore[attr-defined]
+        law, detach = frozen(self), _detach.by_xla if self.batch_shape else _detach
         return detach(law._target, law._points, law._without_formula())
 
     def _for_moments(self) -> "Tabulated":
@@ -80,7 +80,7 @@ class Tabulated(Built):
     def _real(self) -> np.dtype:
         return self._target.real
 
-    def _without_formula(self) -> "Tabulated":
+    def _without_formula(self) -> Self:
         return self._replace(_target=replace(self._target, function=None), _points=None)  # type: ignore[arg-type]
 
     def _differentiable(self, value: Any, read: Callable[..., Any], *x: Array) -> Any:
@@ -181,7 +181,7 @@ class Detached(Tabulated):
         """This law, which has no formula."""
         return frozen(self)
 
-    def _without_formula(self) -> Tabulated:
+    def _without_formula(self) -> Self:
         return self
 
     def _log_integral(self) -> Array:

@@ -10,7 +10,8 @@ import contextvars
 import functools
 import math
 from collections.abc import Callable, Hashable
-from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
+from dataclasses import dataclass
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +24,7 @@ from jaxmc.formulas.sizes import Sizes, sizes_of
 from jaxmc.formulas.slopes import with_change, with_gradient
 from jaxmc.formulas.staging import Program, Staged
 from jaxmc.runtime.compiled import LESS_EFFORT, Skeleton, separate
-from jaxmc.runtime.host.plan import Plan, in_batches
+from jaxmc.runtime.host.plan import Plan, in_batches, platform
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -94,7 +95,8 @@ def query(
     return wrapped  # type: ignore[return-value]
 
 
-class _Question(NamedTuple):
+@dataclass(frozen=True)
+class _Question:
     """A query with its static arguments, and the shapes and dtypes of the others."""
 
     ask: Callable[..., Any]
@@ -127,7 +129,7 @@ def _for_batch(question: _Question, program: Program, size: int, by_xla: bool) -
         (None,) * len(captured) + (0,) * len(question.kinds),
     )
     if by_xla:
-        light = jax.default_backend() == "cpu" and _sizes(program).widest == 1
+        light = platform() == "cpu" and _sizes(program).widest == 1
         jitted = jax.jit(answer, compiler_options=LESS_EFFORT if light else None)
         return lambda *values: functools.partial(jitted, *jax.device_put(values))
     data = (jax.ShapeDtypeStruct((size, *shape), dtype) for shape, dtype in question.kinds)

@@ -8,7 +8,7 @@ import contextlib
 import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import numpy as np
@@ -16,7 +16,7 @@ import numpy as np
 from jaxmc.formulas.evaluator import EVALUATORS, Evaluator, StandIn
 from jaxmc.formulas.staging import Staged
 from jaxmc.runtime.compiled import Skeleton, compiled
-from jaxmc.runtime.host.plan import Plan, on_host
+from jaxmc.runtime.host.plan import Plan, on_host, platform
 from jaxmc.runtime.reading import copied
 
 Arguments = ParamSpec("Arguments")
@@ -25,37 +25,38 @@ Result = TypeVar("Result")
 _REMEMBERED = 64  # Plans for each set-up.
 
 
-def set_up(
-    fn: Callable[Arguments, Result], under_vmap: Callable[..., Result] | None = None
-) -> Callable[Arguments, Result]:
+class set_up(Generic[Arguments, Result]):  # noqa: N801  # A decorator.
     """`compiled`, for work that only asks the evaluator about the formulas among its arguments.
 
-    Its results hold no formula. They are concrete if its arguments are, even under `jit`. The
-    attribute `by_xla` is the compiled form, for work that would take NumPy too long.
-    That form calls `under_vmap(fn, *arguments)`, if given, to say how a batch is worked through.
-    """
-    traced = fn if under_vmap is None else functools.wraps(fn)(functools.partial(under_vmap, fn))
-    by_xla, by_numpy = compiled(traced), compiled(fn, jit=_Driver)
+    Its results hold no formula. They are concrete if its arguments are, even under `jit`.
 
-    @functools.wraps(fn)
-    def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+    Attributes:
+        by_xla: The compiled form, which also serves work that would take NumPy too long. It calls
+            `under_vmap(fn, *arguments)`, if that was given, to say how a batch is worked through.
+    """
+
+    def __init__(
+        self, fn: Callable[Arguments, Result], under_vmap: Callable[..., Any] | None = None
+    ) -> None:
+        traced: Any = under_vmap and functools.wraps(fn)(functools.partial(under_vmap, fn))
+        self.by_xla: Callable[Arguments, Result] = compiled(traced or fn)
+        self._by_numpy = compiled(fn, jit=_Driver)
+
+    def __call__(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        """The result, by whichever driver suits the arguments."""
         if not is_for_host((args, kwargs)):
-            return by_xla(*args, **kwargs)
+            return self.by_xla(*args, **kwargs)
         evaluators: list[Evaluator] = []
 
         def set_aside(node: Any) -> Any:
             if not isinstance(node, Staged):
                 return node
-            captured = [on_host(_as_jax_reads(value)) for value in node.captured]
-            evaluators.append(Evaluator(node.program, captured))
+            evaluators.append(Evaluator(node.program, list(map(_as_jax_reads, node.captured))))
             return _Place(len(evaluators) - 1)
 
         with _outside_any_trace(evaluators):
             args, kwargs = jax.tree.map(set_aside, (args, kwargs), is_leaf=_is_formula_or_law)
-            return by_numpy(*args, **kwargs)
-
-    wrapped.by_xla = by_xla  # type: ignore[attr-defined]
-    return wrapped
+            return self._by_numpy(*args, **kwargs)
 
 
 def is_for_host(arguments: Any) -> bool:
@@ -77,7 +78,7 @@ def _is_formula_or_law(node: Any) -> bool:
 
 
 def _as_jax_reads(value: Any) -> Any:
-    return value if isinstance(value, jax.Array) else copied(np.asarray(value))
+    return on_host(value) if isinstance(value, jax.Array) else copied(np.asarray(value))
 
 
 @contextlib.contextmanager
@@ -123,7 +124,7 @@ class _Driver:
     def __call__(self, data: list[Any], rest: Skeleton) -> Any:
         programs = [evaluator.program for evaluator in EVALUATORS.get()]
         kinds = tuple(map(jax.typeof, data))
-        call = rest, kinds, [each.point for each in programs], jax.dtypes.canonicalize_dtype(float)
+        call = rest, kinds, [each.point for each in programs], jax.enable_x64.value, platform()
 
         def serves(known: _Traced) -> bool:
             pairs = zip(known.traits, programs, strict=True)
@@ -137,5 +138,5 @@ class _Driver:
             closed, results = traced(list(kinds))
             found = _Traced(Plan(closed), jax.tree.structure(results), [x.seen for x in stand_ins])
             self._plans = [(call, found), *self._plans[: _REMEMBERED - 1]]
-        results = found.plan.given()(*(on_host(_as_jax_reads(x)) for x in data))
+        results = found.plan.given()(*map(_as_jax_reads, data))
         return found.structure.unflatten(jax.device_put(results))

@@ -12,7 +12,6 @@ _MOST_ELEMENTS = 2**25  # Panels times the size of the largest array in the form
 _HEADROOM = 1.5  # The count of the panels that are needed is an estimate.
 _LEAST_GROWTH = 4  # Each size is traced anew.
 _PANELS_FOR_AN_ENTRY = 4
-MOST_ON_HOST = 2**17  # A larger table takes NumPy longer to fill than XLA to compile.
 _LIGHT = 2**15  # Array elements.
 
 

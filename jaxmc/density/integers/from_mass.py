@@ -1,8 +1,6 @@
 """`from_mass`: a full distribution from the log-mass of an integer."""
 
-import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,11 +12,12 @@ from jax.typing import ArrayLike
 from jaxmc.checks import arguments
 from jaxmc.checks.arguments import Support
 from jaxmc.checks.slips import spell
-from jaxmc.checks.status import Status, enforce
+from jaxmc.checks.status import Report, Status, enforce
 from jaxmc.checks.tracers import is_traced, lenient
-from jaxmc.density.fitting.build import default_tolerance
-from jaxmc.density.fitting.sizes import MOST_ON_HOST, MOST_PANELS, affordable_panels
+from jaxmc.density.fitting.sizes import MOST_PANELS, affordable_panels
 from jaxmc.density.fitting.verdict import Verdict
+from jaxmc.density.from_density import as_tolerance
+from jaxmc.density.growth import Builder
 from jaxmc.density.integers.formula import Formula
 from jaxmc.density.integers.law import Counted
 from jaxmc.density.integers.refinement import refine
@@ -29,8 +28,6 @@ from jaxmc.formulas.set_up import set_up
 from jaxmc.formulas.target import Target
 from jaxmc.intake.targets import COUNTS, integer_target
 from jaxmc.numerics import floats
-from jaxmc.streams.chunks import group_size
-from jaxmc.streams.mapping import in_groups
 
 _GROWTH = 16
 
@@ -63,7 +60,7 @@ def from_mass(
         points: Integers to look closely at.
         throw: Whether a failure raises `SamplingError`, or only sets `status`.
         blocks: The size of the table, from 256 to 2^20. The default is 4,096 in float32 and
-            16,384 in float64; an eager call grows it as needed.
+            16,384 in float64. It grows as needed, unless an input is traced.
 
     >>> zipf = jaxmc.from_mass(lambda k: -2 * jnp.log(k), (1, jnp.inf))
     >>> print(f"{zipf.cdf(1):.4f} {zipf.quantile(0.99)} {zipf.mean}")
@@ -89,30 +86,17 @@ def tabulate_mass(
             low <= high, "support", "a range that holds an integer", spell(tuple(ends))
         )
     hints = _whole(arguments.as_real(() if points is None else points, "points").ravel(), integer)
-    accuracy = arguments.as_real(
-        default_tolerance(real) if tolerance is None else tolerance, "tolerance"
-    )
-    if not is_traced(accuracy):
-        arguments.require(0 < accuracy < 1, "tolerance", "between 0 and 1", accuracy)
     limits = low, high, _overhang(frozen(ends), integer, real)
-    inputs = frozen((target, limits, hints, arguments.cast(accuracy, real)))
-    most, strict = affordable_panels(target), np.bool_(tolerance is not None)
     if blocks is None:
         size = 2 * sizes(target.function).entries + 128 * hints.size
         size = max(16384 if real == np.float64 else 4096, size)
         size = min(2 ** math.ceil(math.log2(size)), MOST_PANELS)
     else:
         size = arguments.as_count(blocks, "blocks", minimum=256, maximum=MOST_PANELS)
-    found, report = _tabulate(*inputs, strict, size)
-    while blocks is None and _needs_more(report) and size < most:
-        found, report = _tabulate(*inputs, strict, size := min(_GROWTH * size, most))
+    inputs = frozen((target, size, limits, hints, as_tolerance(tolerance, real)))
+    found, report = _BUILDER(*inputs, np.bool_(tolerance is not None), grow=blocks is None)
     law = enforce(_weigh(target, limits, *found, report), report, explain, throw)
     return law._replace(_formula=Formula(target, *limits, found[0]), _ends=frozen(ends))
-
-
-def _needs_more(report: Any) -> bool:
-    failed = not is_traced(report) and int(report.status) == Status.NOT_CONVERGED
-    return failed and not report.facts["too_far"]
 
 
 def _whole(x: Any, integer: np.dtype, up: bool = False) -> Any:
@@ -133,25 +117,24 @@ def _overhang(ends: Support, integer: np.dtype, real: np.dtype) -> Any:
     return arguments.cast(xp.log(xp.maximum(xp.stack([-low, high]) / most, 1)), real)
 
 
-def _tabulate(*given: Any) -> Any:
-    build = _build if given[-1] <= MOST_ON_HOST else _build.by_xla  # type: ignore[attr-defined]
-    return build(*given)
-
-
-def _in_groups(build: Callable[..., Any], target: Target, *rest: Any) -> Any:
-    return in_groups(build, group_size(rest[-1] * sizes(target.function).widest), target, *rest)
-
-
-@functools.partial(set_up, under_vmap=_in_groups)
 def _build(
-    target: Target, limits: _Limits, hints: Array, tolerance: Array, strict: Any, size: int
-) -> Any:
+    target: Target, size: int, limits: _Limits, hints: Array, tolerance: Array, strict: Array
+) -> tuple[tuple[Any, ...], Report]:
     formula = Formula.of(target, *map(jnp.asarray, limits))
     tails = formula.tails(formula.low)
     found = refine(formula, tails, hints, size)
     verdict, mode = judge(formula, tails, found, tolerance, strict)
     table = formula.reach, found.blocks, found.heights, mode, verdict.u_error, verdict.proven
     return table, verdict.report
+
+
+def _larger(target: Target, size: int, report: Report) -> int | None:
+    more = min(_GROWTH * size, affordable_panels(target))
+    helps = int(report.status) == Status.NOT_CONVERGED and not report.facts["too_far"]
+    return more if helps and more > size else None
+
+
+_BUILDER = Builder(_build, _larger)
 
 
 @set_up

@@ -1,6 +1,6 @@
 """The law that a table of blocks stands for."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -119,7 +119,7 @@ class Counted(Built):
         """
         return frozen(self)._without_formula()
 
-    def _without_formula(self) -> "Counted":
+    def _without_formula(self) -> Self:
         return self._replace(_formula=None, _tails_beyond=None)
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -13,13 +13,12 @@ from jaxmc.bounds.interval import Interval
 from jaxmc.checks.arguments import Support
 from jaxmc.checks.printing import describe, show
 from jaxmc.checks.status import Report, Status, enforce, first_failure, unless_failed
-from jaxmc.checks.tracers import is_traced
+from jaxmc.density.growth import Builder
 from jaxmc.derivatives.rules import frozen
 from jaxmc.distributions.base import Distribution
 from jaxmc.envelope import messages
 from jaxmc.envelope.proof import require_few_dimensions
 from jaxmc.envelope.search.maximum import margin
-from jaxmc.formulas.set_up import set_up
 from jaxmc.formulas.target import Target
 from jaxmc.intake.targets import real_target
 from jaxmc.problem import rounding
@@ -85,15 +84,8 @@ def build_envelope(
     """
     target = real_target(log_density, support)
     require_few_dimensions(target.low.size, "build_envelope")
-    size, target = target.low.size, frozen(target)
-    slots = _BOXES[size] if boxes is None else _as_slots(boxes)
-    built, report = _build(target, slots)
-    while boxes is None and slots < _MOST_BOXES and not is_traced(report):
-        facts = report.facts
-        if not facts["crowded"] or facts["acceptance"] >= _GOOD_ACCEPTANCE[size]:
-            break
-        slots = min(slots * _GROWTH, _MOST_BOXES)
-        built, report = _build(target, slots)
+    slots = _BOXES[target.low.size] if boxes is None else _as_slots(boxes)
+    built, report = _BUILDER(frozen(target), slots, grow=boxes is None)
     return enforce(built, report, _explain, throw)
 
 
@@ -108,7 +100,6 @@ def _as_slots(boxes: Any) -> int:
     return 1 << (int(boxes) - 1).bit_length()
 
 
-@set_up
 def _build(target: Target, slots: int) -> tuple[BuiltEnvelope, Report]:
     domain, cells = cover(target, slots)
     # Relative to the highest mass, so that a large constant in log f costs no precision.
@@ -126,6 +117,15 @@ def _build(target: Target, slots: int) -> tuple[BuiltEnvelope, Report]:
     )
     log_m = unless_failed(report.ok, log_m)
     return BuiltEnvelope(proposal, log_m, report.ok & is_rigorous(), report.status), report
+
+
+def _larger(target: Target, slots: int, report: Report) -> int | None:
+    facts = report.facts
+    poor = facts["crowded"] and float(facts["acceptance"]) < _GOOD_ACCEPTANCE[target.low.size]
+    return min(slots * _GROWTH, _MOST_BOXES) if poor and slots < _MOST_BOXES else None
+
+
+_BUILDER = Builder(_build, _larger)
 
 
 def _inspect(

@@ -182,12 +182,13 @@ def _gather(eqn: Any) -> Function:
 def _scatter(fold: np.ufunc | None, eqn: Any) -> Function | None:
     shape, clips = eqn.invars[2].aval.shape, eqn.params["mode"] == lax.GatherScatterMode.CLIP
     address = _addresses(eqn, shape)
+    write: Function = operator.setitem if fold is None else fold.at
 
     def scatter(x: Any, starts: Any, updates: Any) -> Any:
         (index, inside), result = address(starts), np.array(x)
         kept = filled(shape, inside | clips)
         index = tuple(filled(shape, np.asarray(line))[kept] for line in index)
-        (operator.setitem if fold is None else fold.at)(result, index, np.asarray(updates)[kept])
+        write(result, index, np.asarray(updates)[kept])
         return result
 
     applies_a_function = fold is None and eqn.params["update_jaxpr"] is not None

@@ -47,6 +47,11 @@ def in_batches(fn: Function, size: int, *operands: Any) -> list[np.ndarray]:
     return [np.concatenate(column)[:count] for column in zip(*parts, strict=True)]
 
 
+def platform() -> str:
+    """Where XLA runs the parts that are left to it. A plan takes that platform's branches."""
+    return jax.device_put(np.int32(0)).device.platform
+
+
 class _Value(NamedTuple):
     """A register. Its array has the shape `held`, which broadcasts to that of the variable."""
 
@@ -67,7 +72,8 @@ class Plan:
     """
 
     def __init__(self, closed: AnyJaxpr, fixed: int = 0) -> None:
-        jaxpr, found = opened(closed), _Translation()
+        jaxpr: Any = opened(closed)
+        found = _Translation()
         inputs = [found.new(var.aval.shape) for var in jaxpr.invars]
         outputs = zip(found.enter(closed, inputs), jaxpr.outvars, strict=True)
         self._outputs = [found.whole(value, var.aval.shape) for value, var in outputs]
@@ -207,7 +213,8 @@ def _inlined(eqn: Any) -> Any:
     if name == "custom_vmap_call":
         return params["call"]
     if name == "platform_index":
-        here = [i for i, names in enumerate(params["platforms"]) if not names or "cpu" in names]
+        options = enumerate(params["platforms"])
+        here = [i for i, names in options if not names or platform() in names]
         return jax.make_jaxpr(lambda: np.int32(here[0]))()
     if (body := called(eqn)) is None and name.startswith("jaxmc_"):
         return _traced_impl(eqn.primitive, tuple(params.items()), *(x.aval for x in eqn.invars))
@@ -251,7 +258,8 @@ def _while(eqn: Any) -> Function:
     body = functools.cache(lambda: Plan(eqn.params["body_jaxpr"], for_body))
 
     def loop(*operands: Any) -> Sequence[Any]:
-        going, state, step = test.given(*operands[:for_test]), operands[for_test + for_body :], None
+        going, step = test.given(*operands[:for_test]), None
+        state: Sequence[Any] = operands[for_test + for_body :]
         while np.count_nonzero(flags := going(*state)[0]):
             step = step or body().given(*operands[for_test : for_test + for_body])
             after = step(*state)
