@@ -16,10 +16,9 @@ from jax import Array, lax
 from jaxmc.checks.tracers import lenient
 from jaxmc.formulas import steps
 from jaxmc.formulas.dependence import is_left_to_its_rule
-from jaxmc.formulas.staging import Staged
+from jaxmc.formulas.staging import Staged, is_well_typed
 from jaxmc.jaxprs import called
-from jaxmc.runtime import loops
-from jaxmc.runtime.walk import Step, union, walk
+from jaxmc.runtime.walk import Note, Step, union, walk
 
 _SINGULAR_AT_ZERO = ("sqrt", "cbrt", "pow")
 _MAY_OVERFLOW = (
@@ -54,22 +53,11 @@ class Survey:
         return np.array([mark for _, mark in self.operations], int)[self.owners]
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class _Note:
-    margin: Array
-    state: Array
-    mark: int = field(metadata={"static": True})
-
-
 def plainly(fn: Staged, *args: Any) -> Any:
     """`fn(*args)`, as bare operations with no rule around them, so that a survey sees them all."""
-    leaves = [*fn.captured, *loops.vary_over(jax.tree.leaves(args), loops.varying_axes(args))]
-    closed = fn.program.variants.get(loops.varying_axes(args), fn.program.jaxpr)
-    pairs = list(zip(leaves, closed.in_avals, strict=True))
-    if any(loops.varying_axes(x) != kind.manual_axis_type.varying for x, kind in pairs):
+    closed, inputs = fn.opened(*args)
+    if not is_well_typed(closed, inputs):
         return fn(*args)
-    inputs = [x if jax.typeof(x).dtype == k.dtype else jnp.asarray(x, k.dtype) for x, k in pairs]
     outputs = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *inputs)
     return jax.tree.unflatten(jax.tree.structure(fn.output), map(jnp.asarray, outputs))
 
@@ -79,18 +67,19 @@ def survey(fn: Callable[..., Any], args: Any, marks: list[int], dtype: Any) -> S
     """Measure each step in `fn(*args)`. There is a mark for each leaf of `args`."""
     inputs = [jnp.asarray(leaf) for leaf in jax.tree.leaves(args)]
     notes = _walk(jax.make_jaxpr(fn)(*args), inputs, marks)
+    margins, states = ([note.value[i] for note in notes] for i in range(2))
 
     def joined(parts: list[Array]) -> Array:
         return jnp.concatenate([jnp.zeros(0, dtype), *(x.astype(dtype).ravel() for x in parts)])
 
     return Survey(
-        joined([note.margin for note in notes]),
-        lax.stop_gradient(joined([note.state for note in notes])),
-        tuple((note.margin.size, note.mark) for note in notes),
+        joined(margins),
+        lax.stop_gradient(joined(states)),
+        tuple((note.value[0].size, note.mark) for note in notes),
     )
 
 
-def _walk(closed: Any, inputs: list[Any], marks: list[int]) -> list[_Note]:
+def _walk(closed: Any, inputs: list[Any], marks: list[int]) -> list[Note]:
     return walk(closed, inputs, marks, _visit, steps.spread, whole=("custom_jvp_call",)).notes
 
 
@@ -108,7 +97,7 @@ def _visit(step: Step) -> tuple[list[Any], list[Any]]:
         elif step.name == "select_n":
             outputs = _through_ties(step, outputs[0])
     mark = steps.step_mark(step.eqn, step.marks)
-    return outputs, [_Note(*steps.measure(step, outputs), mark)] if mark else []
+    return outputs, [Note(steps.measure(step, outputs), mark)] if mark else []
 
 
 def _shielded(step: Step, output: Array) -> list[Array]:

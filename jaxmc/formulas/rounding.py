@@ -6,27 +6,30 @@ finds them all, and so sees large terms that cancel, which the size of the value
 """
 
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxmc.checks.tracers import lenient
 from jaxmc.derivatives.rules import frozen
 from jaxmc.formulas.evaluator import query
 from jaxmc.formulas.staging import Staged
+from jaxmc.jaxprs import AnyJaxpr
 from jaxmc.runtime import loops
-from jaxmc.runtime.walk import Step, walk
+from jaxmc.runtime.walk import Note, Step, Walked, through_scan, walk
 
 Variances = tuple[Array, Array]  # From rounding, and from overflow or underflow.
 
 _DEVIATION = 0.25  # Of one rounding, in units of eps |v|.
+_LARGEST = 1e6  # A greater error counts as this, so that its square is finite.
 _GRAIN = 2.0  # What a shift of x by this many eps |x| would explain is put down to rounding x.
 # A product within this factor of an end of the floats counts as wholly wrong. The mass at which
 # that is so stands for the mass just beyond, which overflow or underflow has removed unseen.
-BRINK = 64.0
+BRINK = 64
 _SUMS = frozenset(("add", "sub", "reduce_sum", "cumsum"))  # They have the size of x: no brink.
 _EXACT = frozenset((
     "abs", "broadcast_in_dim", "ceil", "clamp", "complex", "concatenate", "conj", "copy", "cummax",
@@ -54,62 +57,101 @@ class Noise(NamedTuple):
 @query
 def noise_at(fn: Staged, x: Array, real: np.dtype) -> Noise:
     """The noise in `fn`, which returns one number, at one point."""
-    fn, x = frozen((fn, x))
-    continuous = jnp.issubdtype(x.dtype, jnp.floating)
-
-    def value(variances: Variances, x: Array, inside: bool) -> Array:
-        def visit(step: Step) -> tuple[list[Any], list[Any]]:
-            # Reverse mode cannot pass through a `while`, so what came before it goes uncounted.
-            outputs = (
-                step._replace(inputs=frozen(step.inputs)) if step.name == "while" else step
-            ).run()
-            brink = 1.0 if step.name in _SUMS else BRINK
-            return [_counted(v, variances, brink) if _rounds(step, v) else v for v in outputs], []
-
-        result = (
-            _walk(fn, x, visit).outputs[0]
-            if inside
-            else _counted(fn(frozen(x)) * 1.0, variances, 1.0)
-        )
-        return jnp.sum(result).astype(real)
-
-    def measure(inside: bool) -> tuple[Variances, Array]:
-        zeros = loops.vary_over((jnp.zeros((), real),) * 2, loops.varying_axes((fn, x)))
-        gradient = jax.grad(functools.partial(value, inside=inside), (0, 1), allow_int=True)
-        return jax.jit(gradient)(zeros, x)
-
-    try:
-        (variance, of_range), slope = measure(inside=True)
-    except (TypeError, ValueError, NotImplementedError):  # Some operation has no derivative.
-        (variance, of_range), slope = measure(inside=False)
-    own = variance
-    if continuous:
-        grain = _if_finite(jnp.abs(_GRAIN * jnp.finfo(x.dtype).eps * x * slope))
-        own = jnp.maximum(variance - _sum_of_squares(grain), 0)
-    return Noise(*map(jnp.sqrt, (variance + of_range, own + of_range, of_range)))
+    return _noise(*frozen((fn, x)), np.dtype(real))
 
 
 @query
 def on_the_brink(fn: Staged, x: Array) -> Array:
     """Whether some value inside `fn` is about to overflow or underflow at this point."""
+    sizes = (jnp.abs(value) for value in jax.tree.leaves(_inside(fn, x).notes))
+    found = (jnp.any(_extreme(size, BRINK) & (size > 0) & (size < np.inf)) for size in sizes)
+    return functools.reduce(jnp.logical_or, found, jnp.bool_(False))
+
+
+@functools.partial(jax.jit, static_argnums=2)
+@lenient
+def _noise(fn: Staged, x: Array, real: np.dtype) -> Noise:
+    def value(errors: list[Any], x: Array) -> tuple[Array, list[Any]]:
+        (result,), _, rounded = _inside(fn, x, errors)
+        return jnp.sum(result).astype(real), rounded
+
+    try:
+        errors = jax.tree.map(_no_error, jax.eval_shape(lambda: _inside(fn, x).notes))
+        (effects, slope), rounded = jax.grad(value, (0, 1), True, allow_int=True)(errors, x)
+    except (TypeError, ValueError, NotImplementedError):  # Some operation has no derivative.
+        result, slope = fn(x) * 1.0, jnp.zeros_like(x)
+        rounded, effects = [Note(result, 1)], [Note(jnp.ones_like(result), 1)]
+    variance, of_range = _variances(rounded, effects, real)
+    own = variance
+    if jnp.issubdtype(x.dtype, jnp.floating):
+        grain = _if_finite(jnp.abs(_GRAIN * jnp.finfo(x.dtype).eps * x * slope))
+        own = jnp.maximum(variance - jnp.sum(jnp.minimum(grain, _LARGEST) ** 2), 0)
+    return Noise(*map(jnp.sqrt, (variance + of_range, own + of_range, of_range)))
+
+
+def _inside(fn: Staged, x: Array, errors: Sequence[Any] = ()) -> Walked:
+    return _with_errors(*fn.opened(x), [0] * len(fn.captured) + [1], errors)
+
+
+def _with_errors(
+    closed: AnyJaxpr, inputs: list[Any], marks: list[int], errors: Sequence[Any]
+) -> Walked:
+    """Run a jaxpr, and note each result that is rounded, with its brink for a mark.
+
+    `errors` is empty, or has the form of those notes, and is then added to the results.
+    """
+    pending = iter(errors)
 
     def visit(step: Step) -> tuple[list[Any], list[Any]]:
-        outputs = step.run()
-        sizes = [jnp.abs(v) for v in outputs if _rounds(step, v)]
-        return outputs, [
-            jnp.any(_extreme(size, BRINK) & (size > 0) & (size < np.inf)) for size in sizes
-        ]
+        if step.name == "scan":
+            outputs, _, notes = through_scan(step, _with_errors, next(pending, ()))
+            return outputs, [notes]
+        if step.name == "while":  # Reverse mode cannot pass it, so what came before goes uncounted.
+            step = step._replace(inputs=frozen(step.inputs))
+        outputs, notes = step.run(), []
+        for i, v in enumerate(outputs):
+            if _rounds(step, v):
+                notes.append(Note(v, 1 if step.name in _SUMS else BRINK))
+                outputs[i] = lax.add(v, next(pending).value) if errors else v
+        return outputs, notes
 
-    return functools.reduce(jnp.logical_or, map(jnp.any, _walk(fn, x, visit).notes), jnp.bool_(0))
+    return walk(closed, inputs, marks, visit, whole=("scan",))
 
 
-def _walk(fn: Staged, x: Array, visit: Any) -> Any:
-    program = fn.program.variants.get(loops.varying_axes(x), fn.program.jaxpr)
-    inputs = [
-        jnp.asarray(value, kind.dtype)
-        for value, kind in zip((*fn.captured, x), program.in_avals, strict=True)
-    ]
-    return walk(program, inputs, [0] * len(fn.captured) + [1], visit)
+def _no_error(kind: jax.ShapeDtypeStruct) -> Array:
+    """Adding -0 changes nothing, not even the sign of a zero."""
+    with jax.enable_x64():  # A formula may have turned it on for itself.
+        return loops.vary_over(lax.full(kind.shape, -0.0, kind.dtype), loops.varying_axes(kind))
+
+
+def _variances(rounded: list[Any], effects: list[Any], real: np.dtype) -> Variances:
+    """From the notes of the rounded values, and the derivatives of the result in them.
+
+    Values of one type are summed entry by entry, which XLA does in one kernel. Stacking them
+    would take fewer equations, but a kernel for each value.
+    """
+    sums: dict[tuple[Any, ...], Variances] = {}
+    notes = jax.tree.leaves(rounded, lambda node: isinstance(node, Note))
+    for note, effect in zip(notes, jax.tree.leaves(effects), strict=True):
+        kind = note.value.shape, jnp.finfo(note.value.dtype).eps
+        before = sums.get(kind) or (jnp.zeros(note.value.shape, real),) * 2
+        sums[kind] = _with_squares(before, note.value, effect, note.mark)
+    variance = of_range = jnp.zeros((), real)
+    for (_, eps), (all_squares, extreme_squares) in sums.items():
+        variance += (_DEVIATION * float(eps)) ** 2 * jnp.sum(all_squares)
+        of_range += jnp.sum(extreme_squares)
+    return variance, jnp.minimum(of_range, _LARGEST**2)
+
+
+@functools.partial(jax.jit, static_argnums=3)  # Traced once, however long the formula is.
+def _with_squares(sums: Variances, value: Array, effect: Array, brink: int) -> Variances:
+    """Add the square of what the result would lose with all of this value."""
+    info, size = jnp.finfo(value.dtype), jnp.abs(value)
+    effect = jnp.abs(effect) if jnp.iscomplexobj(effect) else effect
+    real, most = sums[0].dtype, _LARGEST / (_DEVIATION * float(info.eps))
+    whole = _if_finite(effect.astype(real) * jnp.maximum(size, info.tiny).astype(real))
+    square = jnp.minimum(whole**2, min(most**2, float(jnp.finfo(real).max)))
+    return sums[0] + square, sums[1] + jnp.where(_extreme(size, brink), square, 0)
 
 
 def _rounds(step: Step, output: Array) -> bool:
@@ -121,33 +163,11 @@ def _rounds(step: Step, output: Array) -> bool:
     return jnp.issubdtype(before, jnp.inexact) and jnp.finfo(before).eps < jnp.finfo(output).eps
 
 
-def _extreme(size: Array, brink: float) -> Array:
+def _extreme(size: Array, brink: int) -> Array:
     info = jnp.finfo(size.dtype)
     return (size < brink * info.tiny) | (size > info.max / brink)
 
 
-def _if_finite(size: Array) -> Array:
+def _if_finite(value: Array) -> Array:
     """A discarded branch leaves NaN, which does not count."""
-    return jnp.where(size < np.inf, size, 0)
-
-
-def _sum_of_squares(sizes: Array) -> Array:
-    return jnp.sum(jnp.minimum(sizes, 1e6) ** 2)
-
-
-@functools.partial(jax.custom_vjp, nondiff_argnums=(2,))
-def _counted(v: Array, variances: Variances, brink: float) -> Array:
-    """v. The "derivative" in `variances` is the variance that rounding v adds to the result."""
-    return v
-
-
-@lenient
-def _count(brink: float, saved: tuple[Array, Variances], effect: Array) -> tuple[Array, Any]:
-    v, zeros = saved
-    info, size, real = jnp.finfo(v.dtype), jnp.abs(v), zeros[0].dtype
-    whole = _if_finite(jnp.abs(effect).astype(real) * jnp.maximum(size, info.tiny))
-    errors = _DEVIATION * float(info.eps) * whole, jnp.where(_extreme(size, brink), whole, 0)
-    return effect, tuple(0 * zeros[0] + _sum_of_squares(part).astype(real) for part in errors)
-
-
-_counted.defvjp(lambda v, variances, _: (v, (v, variances)), _count)
+    return jnp.where(jnp.isfinite(value), value, 0)

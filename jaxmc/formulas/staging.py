@@ -120,24 +120,29 @@ class Staged:
 
     def __call__(self, *args: Any) -> Any:
         """Run the program."""
-        axes = loops.varying_axes(args)
-        variant = axes if axes in self.program.variants else frozenset()
-        closed = self.program.variants[variant]
         pairs = zip(self.captured, self.program.numbers, strict=True)
-        captured = (frozen(value) if is_number else value for value, is_number in pairs)
-        leaves = (*captured, *loops.vary_over(jax.tree.leaves(args), axes))
-        inputs = [
-            value
-            if jax.dtypes.issubdtype(kind.dtype, jax.dtypes.prng_key)
-            else jnp.asarray(value, kind.dtype)
-            for value, kind in zip(leaves, closed.in_avals, strict=True)
-        ]
-        types = [kind.manual_axis_type.varying for kind in closed.in_avals]
-        if all(loops.varying_axes(x) == kind for x, kind in zip(inputs, types, strict=True)):
-            outputs = self.program.functions[variant](*inputs)
+        captured = [frozen(value) if is_number else value for value, is_number in pairs]
+        closed, inputs = Staged(captured, self.program).opened(*args)
+        if is_well_typed(closed, inputs):
+            outputs = self.program.functions[self._variant(args)](*inputs)
         else:
             outputs = _run_mistyped(closed, inputs)
         return jax.tree.unflatten(jax.tree.structure(self.output), map(jnp.asarray, outputs))
+
+    def opened(self, *args: Any) -> tuple[core.ClosedJaxpr, list[Array]]:
+        """The jaxpr that suits these arguments, and its inputs."""
+        closed = self.program.variants[self._variant(args)]
+        leaves = loops.vary_over(jax.tree.leaves(args), loops.varying_axes(args))
+        return closed, [
+            value
+            if jax.dtypes.issubdtype(kind.dtype, jax.dtypes.prng_key)
+            else jnp.asarray(value, kind.dtype)
+            for value, kind in zip((*self.captured, *leaves), closed.in_avals, strict=True)
+        ]
+
+    def _variant(self, args: Any) -> frozenset[Any]:
+        axes = loops.varying_axes(args)
+        return axes if axes in self.program.variants else frozenset()
 
     def over(self, points: Array) -> Any:
         """Apply a function of one point to an array of points, with any leading axes."""
@@ -146,6 +151,12 @@ class Staged:
         for _ in range(leading):
             fn = jax.vmap(fn)
         return fn(points)
+
+
+def is_well_typed(closed: core.ClosedJaxpr, inputs: list[Array]) -> bool:
+    """Whether the inputs vary over the same mesh axes as when the jaxpr was traced."""
+    pairs = zip(inputs, closed.in_avals, strict=True)
+    return all(loops.varying_axes(x) == kind.manual_axis_type.varying for x, kind in pairs)
 
 
 def _run_mistyped(closed: core.ClosedJaxpr, inputs: list[Array]) -> list[Array]:

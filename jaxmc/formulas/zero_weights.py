@@ -10,7 +10,6 @@ log(1 + w cos x), hides nothing, and does not count.
 import enum
 import functools
 import itertools
-from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -27,8 +26,7 @@ from jaxmc.formulas.dependence import input_marks
 from jaxmc.formulas.staging import Program, Staged
 from jaxmc.formulas.steps import DRAW, PARAMETER, POINT
 from jaxmc.jaxprs import CUSTOM_CALLS, called
-from jaxmc.runtime import loops
-from jaxmc.runtime.walk import Step, union, walk
+from jaxmc.runtime.walk import Note, Step, union, walk
 
 _REMEMBERED = 256
 _PEAKED = 1 << 8  # A mark: the value may be far larger in one place than anywhere else.
@@ -120,13 +118,6 @@ def _is_zero(value: Array) -> Array:
     return (value == 0) & jnp.all(value >= 0)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class _Note:
-    value: Array
-    mark: int = field(metadata={"static": True})
-
-
 class _Search:
     """One walk through a program, which gives each candidate a mark and sees where that gets to."""
 
@@ -138,21 +129,16 @@ class _Search:
     @lenient
     def run(
         self, fn: Staged, perturbed: list[bool], x: Array | None = None
-    ) -> tuple[list[Array], list[_Note]]:
+    ) -> tuple[list[Array], list[Note]]:
         """The outputs at x, or at any point, and the candidates."""
-        closed = fn.program.variants.get(loops.varying_axes(x), fn.program.jaxpr)
-        kind = closed.in_avals[-1]
-        given = [*fn.captured, jnp.ones(kind.shape, kind.dtype) if x is None else x]
-        pairs = zip(given, closed.in_avals, strict=True)
-        inputs = [
-            v if jax.typeof(v).dtype == k.dtype else jnp.asarray(v, k.dtype) for v, k in pairs
-        ]
+        kind = fn.program.jaxpr.in_avals[-1]
+        closed, inputs = fn.opened(jnp.ones(kind.shape, kind.dtype) if x is None else x)
         done = walk(
             closed, inputs, input_marks(fn, perturbed), self._visit, self._spread, CUSTOM_CALLS
         )
         return done.outputs, done.notes
 
-    def _visit(self, step: Step) -> tuple[list[Any], list[_Note]]:
+    def _visit(self, step: Step) -> tuple[list[Any], list[Note]]:
         if step.name in CUSTOM_CALLS:  # It may take a logarithm, as xlogy does.
             inside = walk(called(step.eqn), step.inputs, step.marks, self._visit, self._spread)
             self._fresh = 0
@@ -160,7 +146,7 @@ class _Search:
         inputs, notes = list(step.inputs), []
         for place in _candidates(step):
             mark, value = _FIRST_WEIGHT << next(self._count), jnp.asarray(inputs[place])
-            notes.append(_Note(value, mark))
+            notes.append(Note(value, mark))
             if mark & self._raised:
                 inputs[place] = value + jnp.where(_is_zero(value), self._amount, 0).astype(
                     value.dtype

@@ -3,8 +3,10 @@
 import functools
 import operator
 from collections.abc import Callable, Container, Iterable, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend import core
@@ -32,6 +34,15 @@ class Step(NamedTuple):
     def run(self) -> list[Any]:
         """The outputs, as JAX computes them."""
         return bind(self.eqn, self.inputs)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Note:
+    """Arrays that a visit has found, with a mark that stays a Python number inside a `scan`."""
+
+    value: Any
+    mark: int = field(metadata={"static": True})
 
 
 Visit = Callable[[Step], tuple[list[Any], list[Any]]]
@@ -62,7 +73,7 @@ def walk(
 
     Calls are entered, so custom derivative rules are dropped. So are `scan`, which gives its
     notes a leading axis, and `cond`, which runs every branch. A `while` is one operation,
-    and so are the calls named in `whole`. `spread` gives the marks of an operation's outputs.
+    and so are those named in `whole`. `spread` gives the marks of an operation's outputs.
     """
     notes: list[Any] = []
 
@@ -71,8 +82,8 @@ def walk(
             return Walked(step.run(), [0] * len(step.eqn.outvars), [])
         if step.name not in whole and (body := called(step.eqn)) is not None:
             return enter(body, step.inputs, step.marks)
-        if step.name == "scan":
-            return _scan(step, enter)
+        if step.name not in whole and step.name == "scan":
+            return through_scan(step, enter)
         # A branch for another platform may not lower for this one.
         if step.name == "cond" and not step.eqn.params.get("branches_platforms"):
             return _cond(step, enter)
@@ -109,17 +120,22 @@ def _cond(step: Step, enter: Callable[..., Walked]) -> Walked:
     )
 
 
-def _scan(step: Step, enter: Callable[..., Walked]) -> Walked:
+def through_scan(step: Step, enter: Callable[..., Walked], *extra: Any) -> Walked:
+    """Run a `scan` with `enter(body, inputs, marks, *row)` for its body.
+
+    The rows of `extra`, like those of the notes, are in the order of the steps.
+    """
     params, (constant, carried) = step.eqn.params, scan_layout(step.eqn)
     fixed, flip = constant + carried, slice(None, None, -1 if params["reverse"] else 1)
     marks = [*step.marks[:constant], *[union(step.marks)] * carried, *step.marks[fixed:]]
     after: list[int] = []
 
     def body(carry: list[Any], items: Any) -> tuple[list[Any], Any]:
-        done = enter(params["jaxpr"], [*step.inputs[:constant], *carry, *items[1:]], marks)
+        _, row, more = items
+        done = enter(params["jaxpr"], [*step.inputs[:constant], *carry, *row], marks, *more)
         after[:] = done.marks
         return done.outputs[:carried], (done.outputs[carried:], done.notes)
 
-    rows = [jnp.arange(params["length"]), *(x[flip] for x in step.inputs[fixed:])]
+    rows = jnp.arange(params["length"]), [x[flip] for x in step.inputs[fixed:]], extra
     carry, (columns, notes) = loops.scan(body, step.inputs[constant:fixed], rows)
     return Walked([*carry, *(column[flip] for column in columns)], after, notes)
