@@ -22,7 +22,7 @@ from jaxmc.checks.tracers import is_traced
 from jaxmc.derivatives.refusal import forbid_gradient
 from jaxmc.derivatives.rules import frozen, rounded_to
 from jaxmc.distributions.base import Distribution, draw, widened
-from jaxmc.distributions.parameters import Rule, prepare
+from jaxmc.distributions.parameters import Rule, column, prepare
 from jaxmc.numerics import floats
 from jaxmc.numerics.series import log_or_minus_inf
 from jaxmc.runtime.compiled import compiled, is_eager
@@ -209,10 +209,8 @@ class Family(Distribution):
     def _reach(self) -> Support:
         if not self._has_cdf:
             return self.support
-        rare = jnp.asarray([_UNREACHABLE, 1], arguments.working_dtype(self._real))
-        rare = jnp.broadcast_to(
-            rare.reshape((2,) + (1,) * len(self.batch_shape)), (2, *self.batch_shape)
-        )
+        rare = column([_UNREACHABLE, 1], len(self.batch_shape), arguments.working_dtype(self._real))
+        rare = jnp.broadcast_to(rare, (2, *self.batch_shape))
         low, high = self._invert(rare, rare[::-1])
         return low, high
 

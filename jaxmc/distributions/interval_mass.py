@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc.distributions.parameters import column
 from jaxmc.numerics.series import by_precision, log1m_exp, log_sum_exp
 from jaxmc.runtime import loops
 
@@ -66,7 +67,7 @@ def _log_integral(law: Any, a: Array, b: Array, needed: Array, order: int) -> Ar
     def integrate() -> Array:
         low, high = jnp.where(needed, a, 0), jnp.where(needed, b, 1)
         rule = np.polynomial.legendre.leggauss(order)
-        nodes, weights = (x.astype(low.dtype).reshape((-1,) + (1,) * low.ndim) for x in rule)
+        nodes, weights = (column(x, low.ndim, low.dtype) for x in rule)
         terms = law.log_prob(low + (high - low) * (0.5 + 0.5 * nodes)) + jnp.log(0.5 * weights)
         return log_sum_exp(terms) + jnp.log(high - low)
 

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxmc.derivatives.rules import frozen
 from jaxmc.distributions.base import Distribution
+from jaxmc.distributions.parameters import column
 from jaxmc.numerics import floats
 from jaxmc.runtime import loops
 
@@ -38,7 +39,7 @@ def mean_and_variance(
 
     batch = law.batch_shape
     t, weights = _rule(_panels(lambda t: frozen(value_at(frozen(law), t)), batch, dtype))
-    ends = _column([-_REACH, 8 - _REACH, _REACH, _REACH - 8, 0], batch, dtype)
+    ends = column([-_REACH, 8 - _REACH, _REACH, _REACH - 8, 0], len(batch), dtype)
     t = jnp.concatenate([t.reshape(-1, *batch), jnp.broadcast_to(ends, (5, *batch))])
     values, root_density = value_at(law, t), jnp.sqrt(jax.nn.sigmoid(t) * jax.nn.sigmoid(-t))
 
@@ -59,10 +60,6 @@ def mean_and_variance(
     return mean, jnp.where(jnp.isinf(mean), np.inf, variance)
 
 
-def _column(values: Any, batch: tuple[int, ...], dtype: Any) -> Array:
-    return jnp.asarray(values, dtype).reshape((-1,) + (1,) * len(batch))
-
-
 def _beyond(last: Array, earlier: Array, body: Array) -> Array:
     """The integral past the last point, taking the tail to be a power law."""
     matters = jnp.isinf(last) | (jnp.abs(last) > jnp.finfo(last.dtype).eps * jnp.abs(body))
@@ -76,7 +73,7 @@ def _beyond(last: Array, earlier: Array, body: Array) -> Array:
 def _rule(edges: Array) -> tuple[Array, Array]:
     """Nodes and weights, of shape (node, panel, *batch)."""
     half, middle = 0.5 * (edges[1:] - edges[:-1]), 0.5 * (edges[1:] + edges[:-1])
-    nodes, weights = (_column(x, half.shape, half.dtype) for x in (_NODES, _WEIGHTS))
+    nodes, weights = (column(x, half.ndim, half.dtype) for x in (_NODES, _WEIGHTS))
     return middle + half * nodes, half * weights
 
 
@@ -104,7 +101,7 @@ def _panels(value_at: Callable[[Array], Array], batch: tuple[int, ...], dtype: A
         edges = lax.dynamic_update_slice_in_dim(edges, middles, used + 1, 0)
         return jnp.sort(edges, axis=0), used + _SPLITS_PER_ROUND, jnp.any(rough)
 
-    start = jnp.broadcast_to(_column(edges, batch, dtype), (_ALL_PANELS + 1, *batch))
+    start = jnp.broadcast_to(column(edges, len(batch), dtype), (_ALL_PANELS + 1, *batch))
     return loops.while_loop(
         lambda state: state[2] & (state[1] < _ALL_PANELS),
         refine,
@@ -144,13 +141,13 @@ def _masses(law: Distribution, dtype: Any) -> tuple[Array, Array, Array | None]:
     batch, atoms = law.batch_shape, law._atoms()
     if atoms is not None:
         atoms = jnp.sort(atoms)
-        points = _column(atoms, batch, atoms.dtype)
-        first = _column(jnp.append(True, atoms[1:] != atoms[:-1]), batch, bool)
+        points = column(atoms, len(batch), atoms.dtype)
+        first = column(jnp.append(True, atoms[1:] != atoms[:-1]), len(batch), bool)
         return points, jnp.where(first, jnp.exp(law.log_prob(points)), 0), None
-    tiny = _column([2.0**-66, 1], batch, dtype)
+    tiny = column([2.0**-66, 1], len(batch), dtype)
     low, high = frozen(law)._invert(*jnp.broadcast_arrays(tiny, tiny[::-1], jnp.zeros(batch))[:2])
     stride = (high - low) // _CELLS + 1
-    starts = low + stride * _column(np.arange(_CELLS + 1), batch, low.dtype)
+    starts = low + stride * column(np.arange(_CELLS + 1), len(batch), low.dtype)
     lower, upper = law._tails(starts - 1)
     cells = jnp.where(lower[1:] < 0.5, lower[1:] - lower[:-1], upper[:-1] - upper[1:])
     weights = jnp.where(stride == 1, jnp.exp(law.log_prob(starts[:-1])), cells)

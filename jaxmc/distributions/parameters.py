@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxmc.checks import arguments
 from jaxmc.checks.tracers import is_traced
@@ -33,6 +34,7 @@ class Rule:
 
 REAL = Rule("finite", lambda x: abs(x) < np.inf, 0.0)
 POSITIVE = Rule("positive and finite", lambda x: (x > 0) & (x < np.inf), 1.0)
+END = Rule("a number", lambda x: x >= -np.inf, 0.0)  # Of an interval, so it may be infinite.
 PROBABILITY = Rule("in [0, 1]", lambda x: (x >= 0) & (x <= 1), 0.5)
 
 
@@ -89,3 +91,8 @@ def check(rule: Rule, name: str, original: np.ndarray, rounded: np.ndarray) -> N
 def with_rank(array: Any, rank: int) -> Any:
     """Add leading axes of length one."""
     return array if array.ndim == rank else array.reshape((1,) * (rank - array.ndim) + array.shape)
+
+
+def column(values: Any, rank: int, dtype: DTypeLike) -> Any:
+    """A vector along the first axis, which broadcasts against `rank` axes after it."""
+    return arguments.numpy_for(values).asarray(values).astype(dtype).reshape(-1, *[1] * rank)

@@ -1,6 +1,5 @@
 """Checks on the weights of a categorical law or a mixture."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,6 +12,7 @@ from jaxmc.checks.tracers import is_traced
 from jaxmc.derivatives.rules import frozen, rounded_to
 from jaxmc.distributions.parameters import Rule
 from jaxmc.numerics import doubled
+from jaxmc.runtime.compiled import over_batch
 
 WEIGHTS = Rule("at least 0 and finite", lambda w: (w >= 0) & (w < np.inf), 1.0, event_ndim=1)
 LOGITS = Rule("finite or -inf", lambda logit: logit < np.inf, 0.0, event_ndim=1)
@@ -33,14 +33,7 @@ def normalized(weights: Array) -> Array:
     return weights / jnp.sum(weights, axis=-1, keepdims=True)
 
 
-def over_rows(fn: Callable[[Array], Any], rows: Array) -> Any:
-    """A function of a vector, along the last axis."""
-    for _ in range(rows.ndim - 1):
-        fn = jax.vmap(fn)
-    return fn(rows)
-
-
 def running_sum(probs: Array) -> Array:
     """`cumsum` along the last axis, each entry rounded only once."""
-    precise = over_rows(lambda row: doubled.cumsum(doubled.exact(row)).high, frozen(probs))
-    return rounded_to(precise, jnp.cumsum(probs, axis=-1))
+    precise = over_batch(lambda row: doubled.cumsum(doubled.exact(row)).high, probs[..., 0])
+    return rounded_to(precise(frozen(probs)), jnp.cumsum(probs, axis=-1))

@@ -147,14 +147,14 @@ def _running(values: Any, counts: tuple[int, ...]) -> Estimate:
     return replace(jax.vmap(lambda s: from_summaries(s, 0))(summaries), n=counts)
 
 
-def from_summaries(summaries: Any, n: Any, replicates: Any = None) -> Estimate:
-    """An estimate from a pytree of summaries, of n values or of their `replicates` means."""
+def from_summaries(summaries: Any, n: Any) -> Estimate:
+    """An estimate from a pytree of summaries, of n values."""
 
     def each(read: Callable[[Summary], Array]) -> Any:
         return jax.tree.map(read, summaries, is_leaf=lambda node: isinstance(node, Summary))
 
     value, error = each(lambda s: s.mean.high), each(lambda s: mean_error(s.std_error, s.mean.high))
-    return Estimate(value, each(lambda s: s.reliable), error, n, replicates)
+    return Estimate(value, each(lambda s: s.reliable), error, n)
 
 
 def scored(result: Estimate, by_score: bool = True) -> Estimate:

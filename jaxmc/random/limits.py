@@ -12,7 +12,7 @@ from jaxmc.distributions.combinators.truncated import Truncated
 from jaxmc.distributions.continuous import beta, closed_form, gamma, normal
 from jaxmc.distributions.family import Family
 from jaxmc.distributions.multivariate import from_gammas
-from jaxmc.distributions.parameters import REAL, Rule, prepare
+from jaxmc.distributions.parameters import END, REAL, Rule, prepare
 from jaxmc.distributions.weights import WEIGHTS, require_some_weight
 from jaxmc.streams.stream import Stream
 from jaxmc.variates.gamma import standard_gamma
@@ -20,7 +20,6 @@ from jaxmc.variates.gamma import standard_gamma
 NOT_NEGATIVE = Rule("at least 0 and finite", lambda x: (x >= 0) & (x < np.inf), 1.0)
 UP_TO_INFINITY = Rule("positive", lambda x: x > 0, 1.0)
 _ANY_SIZE = Rule("at least 0", lambda x: x >= 0, 1.0)
-_END = Rule("a number", lambda x: x >= -np.inf, 0.0)
 
 
 class WithLimits(Family):
@@ -144,7 +143,7 @@ class Weibull(WithLimits, closed_form.Weibull):
 class TruncatedNormal(WithLimits):
     """The interval may have no width."""
 
-    _rules: ClassVar[dict[str, Rule]] = {"lower": _END, "upper": _END}
+    _rules: ClassVar[dict[str, Rule]] = {"lower": END, "upper": END}
     lower: Array
     upper: Array
 

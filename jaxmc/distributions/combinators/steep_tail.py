@@ -1,20 +1,15 @@
 """A law that falls so fast from an end of its interval that it is exponential there."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.checks.tracers import lenient
-from jaxmc.derivatives.rules import frozen, is_perturbed, jvp_of_perturbed, zero_tangent
+from jaxmc.derivatives.rules import frozen
 from jaxmc.distributions.tables.cells import ratio
 from jaxmc.formulas.slopes import with_slope
 from jaxmc.numerics import floats
 from jaxmc.numerics.series import log_of_pair
-from jaxmc.runtime.compiled import Skeleton, separate
-from jaxmc.runtime.kept_calls import kept
 
 _CLOSE = 1e-4  # How far the mass may be from the exponential's, beyond rounding.
 _ROUNDINGS = 8
@@ -77,29 +72,3 @@ def steep_end(law: Any, low: Array, high: Array) -> SteepEnd:
     first = both.log_density[0] >= both.log_density[1]
     place, log_density, slope = (jnp.where(first, pair[0], pair[1]) for pair in both)
     return SteepEnd(place, log_density, jnp.where(finite, slope, 0))
-
-
-def with_derivative_of(fn: Callable[..., Array], law: Any, x: Array, p: Array, q: Array) -> Array:
-    """Return x with the derivative of `fn(law, x, p, q)`, which is traced only for that."""
-    data, skeleton = separate(law)
-    return _standing_for(fn, skeleton, x, (data, p, q))
-
-
-def _pass_through(fn: Any, skeleton: Skeleton, x: Array, inputs: Any) -> Array:
-    return x
-
-
-@lenient
-def _rule(fn: Any, skeleton: Skeleton, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    x = kept(lambda *args: _standing_for(fn, skeleton, *args), *primals)
-    if not is_perturbed(tangents[1]):
-        return x, zero_tangent(x)
-
-    def of_inputs(inputs: Any) -> Array:
-        return fn(skeleton.fill(inputs[0]), frozen(x), *inputs[1:])
-
-    return x, jvp_of_perturbed(of_inputs, primals[1], tangents[1])[1].astype(x.dtype)
-
-
-_standing_for = jax.custom_jvp(_pass_through, nondiff_argnums=(0, 1))
-_standing_for.defjvp(_rule, symbolic_zeros=True)

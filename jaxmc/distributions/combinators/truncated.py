@@ -13,16 +13,17 @@ from jax.typing import ArrayLike
 from jaxmc.checks import arguments
 from jaxmc.checks.arguments import Shape, Support
 from jaxmc.checks.tracers import is_traced
+from jaxmc.derivatives.by_order import with_derivatives
 from jaxmc.derivatives.rules import frozen, nan_gradient_if
 from jaxmc.distributions.base import Distribution, real_dtype, widened
 from jaxmc.distributions.combinators.filtering import draw_within
-from jaxmc.distributions.combinators.steep_tail import SteepEnd, steep_end, with_derivative_of
+from jaxmc.distributions.combinators.steep_tail import SteepEnd, steep_end
 from jaxmc.distributions.family import Family
 from jaxmc.distributions.foreign.adapter import as_distribution
 from jaxmc.distributions.gaps import hollow, nan_if_biased, rough, with_nan_gradients
 from jaxmc.distributions.interval_mass import NARROW, NOISE, at_both, mass_between
 from jaxmc.distributions.moments import mean_and_variance
-from jaxmc.distributions.parameters import Rule, with_rank
+from jaxmc.distributions.parameters import END, Rule, column, with_rank
 from jaxmc.distributions.quantiles import search_quantile, solve_quantile, with_implicit_derivative
 from jaxmc.distributions.tables.cells import ratio
 from jaxmc.numerics import floats
@@ -32,7 +33,6 @@ from jaxmc.runtime.compiled import compiled_lightly_if
 from jaxmc.streams.stream import Stream
 from jaxmc.variates import standard
 
-_END = Rule("a number", lambda x: x >= -np.inf, 0.0)
 _RAREST_DRAW = 2.0**-66
 _AMPLE = 0.05  # With more of the base's mass than this, rejection beats solving for quantiles.
 _LIGHT = 1024  # Laws in a batch.
@@ -56,7 +56,7 @@ class Truncated(Family):
     40.025
     """
 
-    _rules: ClassVar[dict[str, Rule]] = {"low": _END, "high": _END}
+    _rules: ClassVar[dict[str, Rule]] = {"low": END, "high": END}
     base: Distribution
     low: Array
     high: Array
@@ -218,9 +218,7 @@ class Truncated(Family):
     def _sample(self, stream: Stream) -> Array:
         law, (p, q) = frozen(self), standard.tails(stream, self._real)
         if self._discrete:
-            rare = jnp.asarray([_RAREST_DRAW, 1], p.dtype).reshape(
-                (2,) + (1,) * len(law.batch_shape)
-            )
+            rare = jnp.asarray(column([_RAREST_DRAW, 1], len(law.batch_shape), p.dtype))
             return search_quantile(law, p, q, *law._quantile(rare, rare[::-1]))
 
         def inverted() -> Array:
@@ -251,7 +249,10 @@ class Truncated(Family):
         return self._differentiable(solve_quantile(law, *pair, law._through_base(*pair)[0]), p, q)
 
     def _differentiable(self, x: Array, p: Array, q: Array) -> Array:
-        return with_derivative_of(Truncated._following, self, frozen(x), p, q)
+        def surrogate(fixed: Any, live: Any, order: int) -> Array:
+            return Truncated._following(*live).astype(fixed[1].dtype)
+
+        return with_derivatives(frozen(x), surrogate, (self, frozen(x), p, q))
 
     def _following(self, x: Array, p: Array, q: Array) -> Array:
         """The quantile x, as a function of the parameters.

@@ -18,12 +18,13 @@ from jaxmc.distributions.continuous.location_scale import (
     symmetric_tails,
 )
 from jaxmc.distributions.family import Family
+from jaxmc.distributions.multivariate.student import log_student_peak
 from jaxmc.distributions.parameters import POSITIVE, REAL, Rule
 from jaxmc.distributions.quantiles import solve_quantile, with_implicit_derivative
 from jaxmc.numerics.gaussian import normal_quantile
 from jaxmc.numerics.incomplete_beta import Split, log_beta_tails, log_logit_density
 from jaxmc.numerics.series import log_of_pair, log_of_ratio, times_log
-from jaxmc.numerics.stirling import log_beta, log_rising
+from jaxmc.numerics.stirling import log_beta
 from jaxmc.streams.stream import Stream
 from jaxmc.variates import standard
 from jaxmc.variates.gamma import beta_variate, gamma_factors
@@ -127,7 +128,7 @@ class StudentT(LocationScale):
         return with_implicit_derivative(self._standard(), jnp.clip(t, -largest, largest))
 
     def _standard_log_prob(self, z: Array) -> Array:
-        return _log_peak(self.df) - 0.5 * (self.df + 1) * _log1p_ratio(self.df, z)
+        return log_student_peak(self.df, 1) - 0.5 * (self.df + 1) * _log1p_ratio(self.df, z)
 
     def _standard_log_tails(self, z: Array) -> tuple[Array, Array]:
         return symmetric_tails(z, _t_log_outer(self.df, magnitude(z)))
@@ -144,10 +145,6 @@ class StudentT(LocationScale):
     def _variance(self) -> Any:
         finite = self.scale**2 * self.df / (self.df - 2)
         return jnp.where(self.df > 2, finite, jnp.where(self.df > 1, np.inf, np.nan))
-
-
-def _log_peak(df: Array) -> Array:
-    return log_rising(0.5 * df, jnp.full_like(df, 0.5)) - 0.5 * jnp.log(math.pi * df)
 
 
 def _log1p_ratio(df: Array, z: Array) -> Array:
@@ -167,4 +164,6 @@ def _t_log_outer(df: Array, z: Array) -> Array:
     outer = log_beta_tails(a, b, point, point.gap(a, b))[0]
     # At the centre y vanishes and takes the derivative with it, but there the CDF is linear.
     central = z**2 * (1 + 1 / df) < jnp.finfo(z.dtype).eps
-    return jnp.where(central, jnp.log1p(-2 * z * jnp.exp(_log_peak(df))), outer) - math.log(2)
+    return jnp.where(
+        central, jnp.log1p(-2 * z * jnp.exp(log_student_peak(df, 1))), outer
+    ) - math.log(2)

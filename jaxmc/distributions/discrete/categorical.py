@@ -20,13 +20,12 @@ from jaxmc.distributions.weights import (
     LOGITS,
     WEIGHTS,
     normalized,
-    over_rows,
     require_some_weight,
     running_sum,
 )
 from jaxmc.numerics.bisection import first_true
 from jaxmc.numerics.series import log_or_minus_inf
-from jaxmc.runtime.compiled import compiled
+from jaxmc.runtime.compiled import compiled, over_batch
 from jaxmc.streams.stream import Stream
 from jaxmc.variates.alias_draws import alias_index
 from jaxmc.variates.alias_table import build_alias_table
@@ -180,4 +179,5 @@ def _as_values(values: Any, size: int) -> Any:
 
 @compiled
 def _build_table(law: Categorical) -> tuple[Array, Array]:
-    return over_rows(build_alias_table, frozen(law._ready()[0]._weights()))
+    weights = frozen(law._ready()[0]._weights())
+    return over_batch(build_alias_table, weights[..., 0])(weights)

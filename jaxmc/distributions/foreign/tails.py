@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxmc.derivatives.rules import frozen
 from jaxmc.distributions.base import Distribution
+from jaxmc.distributions.parameters import column
 from jaxmc.numerics import floats
 from jaxmc.numerics.bisection import Bracket, bisect
 from jaxmc.numerics.series import by_precision, log1m_exp, log_or_minus_inf, log_sum_exp
@@ -44,10 +45,6 @@ def log_tails(law: Distribution, x: Array, lower: Array, upper: Array) -> tuple[
     return jnp.where(right, larger, smaller), jnp.where(right, smaller, larger)
 
 
-def _column(values: np.ndarray, like: Array, dtype: np.dtype) -> np.ndarray:
-    return values.astype(dtype).reshape((-1,) + (1,) * like.ndim)
-
-
 def _log_terms(log_prob: Callable[[Array], Array], points: Array, first: Array) -> Array:
     """The log-density at the points, where one that does not count cannot spoil a derivative."""
     seen = frozen(log_prob(points))
@@ -61,9 +58,9 @@ def _summed(law: Distribution, k: Array, right: Array) -> tuple[Array, Array, Ar
     sparse = growth ** np.arange(math.log(_LAST_COUNT, growth))
     offsets = np.unique(np.append(0, np.round(sparse)))
     first = jnp.where(right, k + 1, k)
-    points = first + jnp.where(right, 1, -1).astype(k.dtype) * _column(offsets, k, k.dtype)
+    points = first + jnp.where(right, 1, -1).astype(k.dtype) * column(offsets, k.ndim, k.dtype)
     terms = _log_terms(law.log_prob, points, first)
-    total = log_sum_exp(terms + _column(np.log(np.gradient(offsets)), k, terms.dtype))
+    total = log_sum_exp(terms + column(np.log(np.gradient(offsets)), k.ndim, terms.dtype))
     return total, ~jnp.isnan(total), jnp.full_like(total, -np.inf)
 
 
@@ -79,7 +76,7 @@ def _integrated(law: Distribution, x: Array, right: Array) -> tuple[Array, Array
     step, (start, stop) = by_precision(x, (1 / 12, (-3.25, 4)), (1 / 24, (-4, 5)))
     t = np.arange(start, stop, step)
     log_spans, log_weights = np.pi / 2 * np.sinh(t), np.log(np.pi / 2 * np.cosh(t) * step)
-    spans = _column(np.exp(log_spans), x, x.dtype)
+    spans = column(np.exp(log_spans), x.ndim, x.dtype)
 
     # Towards a finite end, distances d shrink to d / (1 + d / room).
     bounded = jnp.isfinite(end)
@@ -90,7 +87,7 @@ def _integrated(law: Distribution, x: Array, right: Array) -> tuple[Array, Array
     distance = jnp.minimum(scale * (spans * shrink), jnp.finfo(x.dtype).max / 2)
     points = jnp.where(shrink < 0.5, from_end, x + sign * distance * (1 + stretch))
     terms = _log_terms(law.log_prob, jnp.clip(points, first, last), x)
-    terms += _column(log_spans + log_weights, x, x.dtype) + 2 * jnp.log(shrink)
+    terms += column(log_spans + log_weights, x.ndim, x.dtype) + 2 * jnp.log(shrink)
     terms += jnp.log(scale) + jnp.log1p(stretch)
     total, coarse = log_sum_exp(terms), log_sum_exp(frozen(terms[::2])) + math.log(2)
 
