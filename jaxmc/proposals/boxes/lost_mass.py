@@ -9,9 +9,8 @@ from jaxmc.bounds import boxes
 from jaxmc.bounds.interval import Interval
 from jaxmc.formulas.rounding import on_the_brink
 from jaxmc.formulas.target import Target
-from jaxmc.numerics import floats
+from jaxmc.numerics.bisection import Bracket, bisect
 from jaxmc.proposals.boxes.subdivision import Cells
-from jaxmc.runtime import loops
 
 _LOST_BEYOND_REACH = 1e-7  # The most mass that may seem to lie beyond the boxes,
 _LOST_TO_OVERFLOW = 1e-5  # or beyond where the formula overflows,
@@ -62,21 +61,16 @@ def beyond_overflow(target: Target, cells: Cells, log_total: Array) -> tuple[Arr
     def at(points: Array) -> Array:
         return target(points.reshape(*points.shape[:-1], *target.shape))
 
-    def halve(_: Array, ends: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        middle = floats.middle(*ends[:2])
-        value = at(middle)
+    def look(now: Bracket, x: Array) -> tuple[Array, Array]:
+        value = at(x)
         alive = jnp.isfinite(value)
-        return (
-            jnp.where(alive[:, None], middle, ends[0]),
-            jnp.where(alive[:, None], ends[1], middle),
-            jnp.where(alive, value, ends[2]),
-        )
+        return alive[:, None], jnp.where(alive, value, now.notes)
 
     near, far = at(jnp.stack([inner, outer]))
     suspect = jnp.isfinite(near) & ~jnp.isfinite(far) & (cells.upper > -np.inf)
     excess = jnp.where(suspect, near - allowed, -np.inf)
     chosen = lax.top_k(excess.astype(jnp.float32), _SUSPECTS)[1]
-    edge, _, value = loops.fori_loop(_HALVINGS, halve, (inner[chosen], outer[chosen], near[chosen]))
+    edge, _, value = bisect(look, Bracket(inner[chosen], outer[chosen], near[chosen]), _HALVINGS)
     brink = jax.vmap(lambda x: on_the_brink(target.function, x.reshape(target.shape)))(edge)
     lost = jnp.where(brink & suspect[chosen], value - allowed[chosen], -np.inf)
     return jnp.max(lost), edge[jnp.argmax(lost)]
