@@ -164,6 +164,5 @@ def _t_log_outer(df: Array, z: Array) -> Array:
     outer = log_beta_tails(a, b, point, point.gap(a, b))[0]
     # At the centre y vanishes and takes the derivative with it, but there the CDF is linear.
     central = z**2 * (1 + 1 / df) < jnp.finfo(z.dtype).eps
-    return jnp.where(
-        central, jnp.log1p(-2 * z * jnp.exp(log_student_peak(df, 1))), outer
-    ) - math.log(2)
+    linear = jnp.log1p(-2 * z * jnp.exp(log_student_peak(df, 1)))
+    return jnp.where(central, linear, outer) - math.log(2)

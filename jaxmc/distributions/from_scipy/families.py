@@ -113,7 +113,7 @@ def _names() -> dict[type, str]:
 
 
 @functools.cache
-def _listed_class() -> type:
+def _listed_class() -> Any:
     return type(scipy.stats.rv_discrete(values=([0], [1.0])))
 
 

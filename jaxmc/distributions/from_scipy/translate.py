@@ -73,6 +73,7 @@ def _not_frozen(name: str) -> TypeError:
 def _made(variable: Any) -> Distribution:
     """An instance of a class from `make_distribution`, whose formulas are a family's methods."""
     formulas = (getattr(variable, f"_{name}_formula", None) for name in ("pdf", "pmf"))
+    family: Any
     for family in (getattr(formula, "__self__", None) for formula in formulas):
         if families.is_family(family):
             names = families.shape_names(family)
