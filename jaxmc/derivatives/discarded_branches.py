@@ -21,6 +21,7 @@ from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxmc.checks.tracers import is_traced, lenient
 from jaxmc.derivatives.rules import is_perturbed
+from jaxmc.jaxprs import AnyJaxpr
 from jaxmc.runtime import loops
 from jaxmc.runtime.linear_primitives import fork, known_by_transpose, scale, start_marks
 from jaxmc.runtime.listing import Bind, Run, as_arrays
@@ -97,7 +98,7 @@ def _still(outputs: list[Array]) -> list[Any]:
 
 
 def _differentiate(closed: Any, inputs: Any, moving: tuple[int, ...]) -> _Derivative:
-    function = _rewritten(closed, {"div": _scaled(divide=True), "integer_pow": _integer_power})
+    (function,) = _rewritten(closed, {"div": _scaled(divide=True), "integer_pow": _integer_power})
 
     def both(inputs: Any, dots: Any) -> list[Array]:
         def of_moving(*values: Array) -> list[Array]:
@@ -109,7 +110,7 @@ def _differentiate(closed: Any, inputs: Any, moving: tuple[int, ...]) -> _Deriva
 
     dots, count = [inputs[i] for i in moving], len(closed.out_avals)
     # Traced twice, to open the calls that JAX's rules make.
-    flat = trace(_rewritten(trace(both, inputs, dots)[0], {}), *inputs, *dots)[0]
+    flat = trace(*_rewritten(trace(both, inputs, dots)[0], {}), *inputs, *dots)[0]
     alone = np.eye(2 * count, dtype=bool)[count:].tolist()
     # An output that does not move must have no tangent at all, or a refusal would take it for one.
     needs = (dce_jaxpr(flat.jaxpr, used)[1][-len(dots) :] for used in alone)
@@ -122,7 +123,7 @@ def _differentiate(closed: Any, inputs: Any, moving: tuple[int, ...]) -> _Deriva
             return found
         return jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *inputs) + found
 
-    tangents, marks = (jax.jit(_rewritten(second, _in_reverse(flag))) for flag in (False, True))
+    tangents, marks = map(jax.jit, _rewritten(second, _in_reverse(False), _in_reverse(True)))
     return _Derivative(Sloped(trace(prepare, *inputs)[0], weighing=True), changing, tangents, marks)
 
 
@@ -157,14 +158,13 @@ def _variables(atoms: Any) -> list[core.Var]:
     return [atom for atom in atoms if isinstance(atom, core.Var)]
 
 
-def _rewritten(closed: Any, overrides: dict[str, Any]) -> Callable[..., list[Array]]:
+def _rewritten(closed: AnyJaxpr, *overrides: dict[str, Any]) -> list[Callable[..., list[Array]]]:
+    """The jaxpr as a function with no calls, for each set of replacements of operations."""
     reader = Reader(library_too=True)
-    listing = reader.read(closed, users=False)
+    listing, constants = reader.read(closed, users=False), dict(enumerate(reader.constants))
     # JAX cannot transpose what `vmap` makes of a `cond` on tangents, so all branches are run.
-    run = Run(
-        dict(enumerate(reader.constants)), overrides, taken=True if "mul" in overrides else None
-    )
-    return lambda *args: as_arrays(listing.apply(run, *args))
+    runs = (Run(constants, each, taken=True if "mul" in each else None) for each in overrides)
+    return [lambda *args, run=run: as_arrays(listing.apply(run, *args)) for run in runs]
 
 
 def _in_reverse(marks: bool) -> dict[str, Any]:

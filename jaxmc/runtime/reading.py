@@ -25,6 +25,12 @@ _DEEPEST_RULE = 4  # A chain of rules that neither ends nor repeats by then is c
 _EXACT_INTEGERS = 2**24  # In float32.
 # Calls in which JAX hides the user's functions behind its own.
 _WRAPPERS = {"_piecewise", "eval_jaxpr"}
+# Library functions that interval evaluation bounds as a whole, and so must still find as calls.
+BOUNDED_WHOLE = (
+    *("logaddexp", "log_weighted_sum", "searchsorted", "interp"),
+    *("log_ndtr", "ndtr", "betaln"),
+)
+_LONGEST_INLINED = 16  # Equations. JAX transforms a longer call once, however often it is made.
 _tracing = contextvars.ContextVar("tracing", default=False)
 _library_calls: weakref.WeakKeyDictionary[Any, Hashable | None] = weakref.WeakKeyDictionary()
 
@@ -87,10 +93,10 @@ def run_on_copies(fn: Callable[[], Any]) -> Any:
 class Reader:
     """Reads jaxprs that share one list of `constants`.
 
-    The user's code is opened, at any depth, and its numbers and arrays are taken out. A call into
-    JAX or jaxmc stays whole, unless `library_too`: its numbers are coefficients, and are compared
-    by value. What `discarded_branches` added to a jaxpr is left out. Every operation gets the
-    `SAFEGUARDS` of `amending.py`.
+    The user's code is opened, at any depth, and its numbers and arrays are taken out. The numbers
+    in a call into JAX or jaxmc are coefficients, and are compared by value. Such a call is opened
+    if it is short, as `jnp.where` is, or with `library_too`. What `discarded_branches` added to a
+    jaxpr is left out. Every operation gets the `SAFEGUARDS` of `amending.py`.
     """
 
     def __init__(self, library_too: bool = False) -> None:
@@ -99,6 +105,7 @@ class Reader:
         self._places: dict[int, tuple[int, Any]] = {}
         self._used: list[int] = []
         self._enclosing: list[Hashable] = []
+        self._forward: dict[Hashable, ls.Listing] = {}
 
     def read(self, closed: jaxprs.AnyJaxpr, users: bool = True) -> ls.Listing:
         """The listing of a jaxpr. `users` tells whether it is the user's code."""
@@ -141,8 +148,11 @@ class Reader:
         if name in jaxprs.PLAIN_CALLS:
             return self._call(eqn, called(eqn), users)
         if eqn.primitive in PRIMITIVES:
-            forward = functools.partial(eqn.primitive.impl, **params)
-            return self.read(trace(forward, *(x.aval for x in eqn.invars))[0], users=False)
+            kinds = tuple(atom.aval for atom in eqn.invars)
+            if (key := (name, kinds, settings(eqn))) not in self._forward:
+                forward = functools.partial(eqn.primitive.impl, **params)
+                self._forward[key] = self.read(trace(forward, *kinds)[0], users=False)
+            return self._forward[key]
         if name in CUSTOM_CALLS:
             return self._custom_call(eqn, users)
         if holds_closures(eqn):
@@ -178,9 +188,9 @@ class Reader:
             return self.read(body, users)
         if body not in _library_calls:
             _library_calls[body] = _Hashed(fingerprint(body)) if _is_plain(body) else None
-        if (key := _library_calls[body]) is not None:
-            return ls.whole(eqn, key)
-        return self.read(body, users and source.startswith(JAX_FOLDER))
+        if (key := _library_calls[body]) is None:
+            return self.read(body, users and source.startswith(JAX_FOLDER))
+        return self.read(body, users=False) if _is_short(eqn) else ls.whole(eqn, key)
 
     def _custom_call(self, eqn: core.JaxprEqn, users: bool) -> ls.Operation:
         rule = source_of(eqn.params[CUSTOM_CALLS[eqn.primitive.name]])
@@ -208,17 +218,13 @@ class Reader:
         mark = tuple(fingerprint(part, rules=False) for part in (body, *rules))
         if mark in self._enclosing:
             return Recursion(self._enclosing.index(mark))
-        if len(self._enclosing) >= _DEEPEST_RULE:
-            self._enclosing.append(mark)
-            listing = self.read(body)
-            self._enclosing.pop()
-            return Custom(listing, None, False, 0, ())
         self._enclosing.append(mark)
-        start = len(self._used)
-        listing, listings = self.read(body), tuple(zip(groups, map(self.read, rules), strict=True))
+        start, endless = len(self._used), len(self._enclosing) > _DEEPEST_RULE
+        listing = self.read(body)
+        listings = None if endless else tuple(zip(groups, map(self.read, rules), strict=True))
         self._enclosing.pop()
         slots = tuple(sorted(set(self._used[start:])))
-        return Custom(listing, listings, reverse, closed_over, slots)
+        return Custom(listing, listings, reverse and not endless, closed_over, slots)
 
 
 class _Hashed:
@@ -240,6 +246,16 @@ def _is_wide(value: Any) -> bool:
         return False
     dtype = jax.typeof(value).dtype
     return bool(dtype != jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True))
+
+
+def _is_short(call: core.JaxprEqn) -> bool:
+    """Whether a library's call is a few operations in a row, which nothing needs as a whole."""
+    inside = [call, *itertools.islice(jaxprs.equations(called(call)), _LONGEST_INLINED + 1)]
+    return len(inside) <= _LONGEST_INLINED + 1 and all(
+        (eqn.primitive.name in jaxprs.PLAIN_CALLS or not jaxprs.bodies(eqn))
+        and str(eqn.params.get("name")).lstrip("_") not in BOUNDED_WHOLE
+        for eqn in inside
+    )
 
 
 def _is_plain(closed: jaxprs.AnyJaxpr) -> bool:

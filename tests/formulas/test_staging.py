@@ -15,8 +15,11 @@ from jax.scipy import special
 from jax.tree_util import Partial
 
 import jaxmc as mc
+from jaxmc.bounds.rules import calls as bounded_calls
 from jaxmc.formulas.staging import stage
+from jaxmc.jaxprs import called
 from jaxmc.runtime.compiled import compiled
+from jaxmc.runtime.reading import BOUNDED_WHOLE
 from tests.test_contract import compilations
 
 POINT = jax.ShapeDtypeStruct((), np.float32)
@@ -374,3 +377,21 @@ def test_a_loop_over_a_float_compiles_once(mean, key):
         for centre in np.arange(-10, 10) / 4:
             assert float(mean(key, normal(float(centre)))) == pytest.approx(centre, abs=0.06)
     assert not later
+
+
+def calls_in(fn):
+    eqns = staged(fn).program.jaxpr.eqns
+    return [eqn.params.get("name", eqn.primitive.name) for eqn in eqns if called(eqn) is not None]
+
+
+def test_short_calls_are_opened_once_and_for_all():
+    fn = lambda x: jax.jit(jnp.clip)(jnp.where(x > 0, x % 2, -np.inf), 0.0, 1.0)
+    assert calls_in(fn) == []
+    assert [at(staged(fn), x) for x in (-1.0, 1.5, 2.25)] == [0, 1, 0.25]
+
+
+def test_derivative_rules_and_what_is_bounded_as_a_whole_stay_calls():
+    assert calls_in(jax.nn.relu) == ["custom_jvp_call"]
+    find = lambda x: jnp.searchsorted(np.arange(3.0), x, method="compare_all")
+    assert calls_in(find) == ["searchsorted"]
+    assert {name for name, _ in bounded_calls._KNOWN} == set(BOUNDED_WHOLE)
