@@ -101,6 +101,11 @@ def integer_target(log_mass: Any, support: Any) -> tuple[Target, Support]:
     ends, density = supports.read_array(support, whole=True), Density.of(log_mass)
     if density.law is not None and not density.law._discrete:
         raise ValueError(f"log_mass must be discrete, but {density.law} is continuous.")
+    if density.layout is not None and density.layout.size > 1:
+        raise ValueError(
+            f"from_mass takes a law of one integer, but a point has shape {density.layout.spelt}. "
+            "For many laws at once, use jax.vmap."
+        )
     ends = density.confine(ends, None, given=support is not COUNTS)
     if any(map(np.ndim, ends)):
         raise ValueError(f"from_mass takes a law of one integer, but support is {ends}.")

@@ -217,3 +217,8 @@ def test_sample_takes_an_integer_for_init(key):
     assert_mean(draws.samples, 9.520913)
     assert draws.expectation(lambda k: k).value == approx(9.520913, abs=0.05)
     assert draws.log_normalizer == approx(-np.log(0.00288839), abs=1e-5)
+
+
+def test_a_batch_of_laws_is_not_taken_for_their_product():
+    with pytest.raises(ValueError, match=r"one integer, but a point has shape \(2,\)"):
+        mc.from_mass(mc.Poisson(np.array([1.0, 9.0])))
