@@ -147,9 +147,9 @@ def equations(closed: AnyJaxpr, through: Sequence[str] = ()) -> Iterator[core.Ja
                 seen.update(bodies(eqn))
 
 
-def opened(closed: AnyJaxpr) -> core.Jaxpr:
+def opened(closed: Any) -> core.Jaxpr:
     """A jaxpr without the arrays that it holds."""
-    return getattr(closed, "jaxpr", closed)  # type: ignore[return-value]
+    return getattr(closed, "jaxpr", closed)
 
 
 def constants(closed: AnyJaxpr) -> Sequence[Any]:

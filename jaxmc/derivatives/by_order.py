@@ -26,6 +26,7 @@ from jaxmc.derivatives.rules import frozen, is_perturbed
 from jaxmc.runtime import loops
 from jaxmc.runtime.compiled import compiled
 from jaxmc.runtime.kept_calls import kept
+from jaxmc.runtime.partials import jvp_in, replaced, vjp_in
 
 Value = TypeVar("Value")
 Inputs = TypeVar("Inputs")
@@ -50,14 +51,14 @@ def with_derivatives(
     value_structure: Any
     leaves, structure = jax.tree.flatten(inputs)
     traced = [i for i, leaf in enumerate(leaves) if is_traced(leaf)]
-    constants = _replaced(leaves, traced, [None] * len(traced))
+    constants = replaced(leaves, traced, [None] * len(traced))
     values, value_structure = jax.tree.flatten(value)
     kinds = [(x.shape, x.dtype) for x in values]
 
     def evaluate(order: int, moving: frozenset[int], parameters: Leaves, _: Leaves) -> Leaves:
         parameters = list(map(jnp.asarray, parameters))  # Distrax takes a float for no leaf.
-        fixed = _replaced(constants, traced, frozen(parameters))
-        live = _replaced(fixed, [traced[i] for i in moving], [parameters[i] for i in moving])
+        fixed = replaced(constants, traced, frozen(parameters))
+        live = replaced(fixed, [traced[i] for i in moving], [parameters[i] for i in moving])
         found = surrogate(structure.unflatten(fixed), structure.unflatten(live), order)
         results = [jnp.zeros(*kind) for kind in kinds] if found is None else jax.tree.leaves(found)
         return loops.vary_over(results, loops.varying_axes(parameters))
@@ -96,7 +97,7 @@ def compiled_surrogate(
     def core(fixed: Inputs, moved: Leaves, places: tuple[int, ...], order: int) -> Value:
         structure: Any
         leaves, structure = jax.tree.flatten(fixed)
-        return surrogate(fixed, structure.unflatten(_replaced(leaves, places, moved)), order)
+        return surrogate(fixed, structure.unflatten(replaced(leaves, places, moved)), order)
 
     @functools.wraps(surrogate)
     def wrapped(fixed: Inputs, live: Inputs, order: int) -> Value:
@@ -132,20 +133,13 @@ class _Derivative:
             return zeros
 
         def evaluate(order: int, moving: frozenset[int], at: Leaves, given: Leaves) -> Leaves:
-            def of_parameters(*values: Array) -> Leaves:
-                return self.evaluate(order, moving, _replaced(at, places, values), given[:count])
-
-            return jax.jvp(of_parameters, [at[i] for i in places], given[count:])[1]
+            lower = functools.partial(self.evaluate, order, moving)
+            return jvp_in(lambda x: lower(x, given[:count]), at, places, given[count:])[1]
 
         higher = _Derivative(evaluate, self.order + 1, self.moving | set(places))
         given = [*directions, *(dots[i] for i in places)]
         here = evaluate(higher.order, higher.moving, frozen(parameters), given)
         return list(map(jnp.add, here, higher.remainder(zeros, parameters, given)))
-
-
-def _replaced(leaves: Sequence[Any], places: Sequence[int], values: Sequence[Any]) -> list[Any]:
-    new = dict(zip(places, values, strict=True))
-    return [new.get(i, leaf) for i, leaf in enumerate(leaves)]
 
 
 def _zeros_like(values: Sequence[Any]) -> Leaves:
@@ -168,10 +162,8 @@ def _jvp(primals: Any, tangents: Any, *, derivative: _Derivative, sizes: tuple[i
     places, count = [i for i, dot in enumerate(of_directions) if is_perturbed(dot)], len(directions)
 
     def evaluate(order: int, moving: frozenset[int], at: Leaves, given: Leaves) -> Leaves:
-        def of_some(*values: Array) -> Leaves:
-            return derivative.evaluate(order, moving, at, _replaced(given[:count], places, values))
-
-        return jax.jvp(of_some, [given[i] for i in places], given[count:])[1]
+        at_these = functools.partial(derivative.evaluate, order, moving, at)
+        return jvp_in(at_these, given[:count], places, given[count:])[1]
 
     if places:
         given = [*directions, *(of_directions[i] for i in places)]
@@ -190,15 +182,15 @@ def _transpose(backs: Any, *operands: Any, derivative: _Derivative, sizes: tuple
         return [None] * len(operands)
 
     def evaluate(order: int, moving: frozenset[int], at: Leaves, given: Leaves) -> Leaves:
-        def of_linear(*values: Array) -> Leaves:
-            found = derivative.evaluate(order, moving, at, _replaced(given[:count], linear, values))
+        def of_used(directions: Leaves) -> Leaves:
+            found = derivative.evaluate(order, moving, at, directions)
             return [found[i] for i in used]
 
-        return list(jax.vjp(of_linear, *(given[i] for i in linear))[1](given[count:]))
+        return list(vjp_in(of_used, given[:count], linear)[1](given[count:]))
 
-    given = [*_replaced(directions, linear, zeros), *(backs[i] for i in used)]
+    given = [*replaced(directions, linear, zeros), *(backs[i] for i in used)]
     found = replace(derivative, evaluate=evaluate).remainder(zeros, parameters, given)
-    return _replaced([None] * len(operands), [sum(sizes) + i for i in linear], found)
+    return replaced([None] * len(operands), [sum(sizes) + i for i in linear], found)
 
 
 def _batch(operands: Any, axes: Any, *, derivative: _Derivative, sizes: tuple[int, int]) -> Any:
@@ -207,9 +199,7 @@ def _batch(operands: Any, axes: Any, *, derivative: _Derivative, sizes: tuple[in
     zeros = [batching.bdim_at_front(*pair, size) for pair in zip(zeros, own_axes, strict=True)]
 
     def evaluate(order: int, moving: frozenset[int], at: Leaves, given: Leaves) -> Leaves:
-        def of_one(at: Leaves, given: Leaves) -> Leaves:
-            return derivative.evaluate(order, moving, at, given)
-
+        of_one = functools.partial(derivative.evaluate, order, moving)
         return jax.vmap(of_one, tuple(input_axes), axis_size=size)(at, given)
 
     return replace(derivative, evaluate=evaluate).remainder(zeros, *inputs), [0] * len(zeros)

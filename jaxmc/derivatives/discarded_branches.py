@@ -25,6 +25,7 @@ from jaxmc.jaxprs import AnyJaxpr
 from jaxmc.runtime import loops
 from jaxmc.runtime.linear_primitives import fork, known_by_transpose, scale, start_marks
 from jaxmc.runtime.listing import Bind, Run, as_arrays
+from jaxmc.runtime.partials import jvp_in
 from jaxmc.runtime.reading import Reader, trace
 
 _SMALL_PRODUCT = 1024  # The most terms of a matrix product that are worth writing out.
@@ -101,11 +102,7 @@ def _differentiate(closed: Any, inputs: Any, moving: tuple[int, ...]) -> _Deriva
     (function,) = _rewritten(closed, {"div": _scaled(divide=True), "integer_pow": _integer_power})
 
     def both(inputs: Any, dots: Any) -> list[Array]:
-        def of_moving(*values: Array) -> list[Array]:
-            given = dict(zip(moving, values, strict=True))
-            return function(*(given.get(i, x) for i, x in enumerate(inputs)))
-
-        outputs, changes = jax.jvp(of_moving, [inputs[i] for i in moving], dots)
+        outputs, changes = jvp_in(lambda x: function(*x), inputs, moving, dots)
         return outputs + [change if _is_inexact(change) else jnp.zeros(()) for change in changes]
 
     dots, count = [inputs[i] for i in moving], len(closed.out_avals)

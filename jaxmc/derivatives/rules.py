@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxmc.checks.tracers import lenient
 from jaxmc.runtime.kept_calls import kept
+from jaxmc.runtime.partials import jvp_in
 
 Tree = TypeVar("Tree")
 
@@ -49,14 +50,9 @@ def jvp_of_perturbed(fn: Callable[[Any], Any], tree: Any, tangents: Any) -> tupl
     """`jax.jvp` in only those leaves that are perturbed, so that no 0 * inf can arise."""
     structure: Any
     leaves, structure = jax.tree.flatten(tree)
-    directions = structure.flatten_up_to(tangents)
-    moving = [i for i, direction in enumerate(directions) if is_perturbed(direction)]
-
-    def of_moving(*values: Array) -> Any:
-        replaced = dict(zip(moving, values, strict=True))
-        return fn(structure.unflatten([replaced.get(i, leaf) for i, leaf in enumerate(leaves)]))
-
-    return jax.jvp(of_moving, [leaves[i] for i in moving], [directions[i] for i in moving])
+    dots = structure.flatten_up_to(tangents)
+    moving = [i for i, dot in enumerate(dots) if is_perturbed(dot)]
+    return jvp_in(lambda x: fn(structure.unflatten(x)), leaves, moving, (dots[i] for i in moving))
 
 
 @jax.custom_jvp
@@ -68,12 +64,6 @@ def nan_gradient_if(condition: Array, value: Array) -> Array:
 nan_gradient_if.defjvps(
     None, lambda dot, _, bad, x: dot * jnp.where(bad, np.nan, 1).astype(x.dtype)
 )
-
-
-def nan_tangent_where(condition: Array, tangents: Any, dtype: Any) -> Array:
-    """A term for a derivative rule: NaN where `condition` holds and 0 elsewhere."""
-    moved = sum(jnp.sum(t).astype(dtype) for t in jax.tree.leaves(tangents) if is_perturbed(t))
-    return jnp.where(condition, np.nan, 0).astype(dtype) * moved
 
 
 @jax.custom_jvp
@@ -98,10 +88,7 @@ def elementwise(fn: Callable[..., Tree]) -> Callable[..., Tree]:
         return fn(*args)
 
     def partial_in(position: int, *args: Array) -> Tree:
-        def of_one(value: Array) -> Tree:
-            return fn(*args[:position], value, *args[position + 1 :])
-
-        return jax.jvp(of_one, (args[position],), (jnp.ones_like(args[position]),))[1]
+        return jvp_in(lambda x: fn(*x), args, [position], [jnp.ones_like(args[position])])[1]
 
     @lenient
     def rule(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Tree, Tree]:

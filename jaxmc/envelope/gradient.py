@@ -9,8 +9,9 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxmc.checks.tracers import lenient
+from jaxmc.derivatives.late_refusal import nan_if_moved
 from jaxmc.derivatives.refusal import forbid_gradient
-from jaxmc.derivatives.rules import frozen, is_perturbed, jvp_of_perturbed, nan_tangent_where
+from jaxmc.derivatives.rules import frozen, is_perturbed, jvp_of_perturbed
 from jaxmc.formulas import dependence
 from jaxmc.formulas.steps import PARAMETER
 from jaxmc.jumps import vector_search
@@ -81,7 +82,7 @@ def _rule(skeleton: Skeleton, primals: Any, tangents: Any) -> tuple[Array, Array
         value = ratio(problem, x.reshape(problem.shape)).reshape(1)
         return jnp.where(jnp.isnan(value), -np.inf, value)
 
-    still, unknown = frozen(data), []
+    still = frozen(data)
 
     def with_step(data: Any) -> Array:
         pairs = zip(still, data, tangents[0], strict=True)
@@ -89,12 +90,10 @@ def _rule(skeleton: Skeleton, primals: Any, tangents: Any) -> tuple[Array, Array
         fn = Moving(Partial(flat_ratio, still), Partial(flat_ratio, live))
         free = jnp.where(at_low | at_high, 0, scale)  # An end is already allowed for.
         gain, lost = _at_a_step(fn, peak.ravel(), free.ravel(), reach.ravel())
-        unknown.append(lost & ~jnp.all(at_low | at_high))
+        gain += nan_if_moved(fn.parameters, lost & ~jnp.all(at_low | at_high), log_m.dtype)
         return jnp.sum(weights * at_peak(data)) + jnp.where(jnp.all(at_low | at_high), 0, gain)
 
-    dot = jvp_of_perturbed(with_step, data, tangents[0])[1]
-    dot += nan_tangent_where(frozen(unknown[0]), tangents[0], dot.dtype)
-    return log_m, dot
+    return log_m, jvp_of_perturbed(with_step, data, tangents[0])[1]
 
 
 def _at_a_step(ratio: Moving, peak: Array, scale: Array, reach: Array) -> tuple[Any, Any]:

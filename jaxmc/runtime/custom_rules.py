@@ -10,6 +10,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.extend import core
 
 from jaxmc.runtime.listing import Bind, Listing, Run, as_arrays
+from jaxmc.runtime.partials import jvp_in, replaced, vjp_in
 
 _CLOSED_OVER = (
     "A jax.custom_vjp function closes over a value that is being differentiated, for which its "
@@ -65,8 +66,7 @@ class Custom:
                     both = call(listing, constants, *args, *given)
                     terms.append((both[:count], both[count:]))
             for i in (i for i in moving if i < self.closed_over):  # The rule is silent on these.
-                body = lambda x, i=i: call(self.body, constants, *args[:i], x, *args[i + 1 :])  # noqa: E731
-                terms.append(jax.jvp(body, (args[i],), (dots[i],)))
+                terms.append(jvp_in(lambda x: call(self.body, constants, *x), args, [i], [dots[i]]))
             results: Any = terms[0][0] if terms else function(*primals)
             return results, [
                 sum((term[1][i] for term in terms[1:]), terms[0][1][i])
@@ -97,8 +97,8 @@ class Custom:
                 jnp.zeros(c.shape, c.dtype) if isinstance(c, SymbolicZero) else c
                 for c in _inexact(cotangents)
             ]
-            found = dict(zip(places, call(listing, constants, *args, *given)[count:], strict=True))
-            return None, tuple(found.get(i) for i in range(len(args)))
+            found = call(listing, constants, *args, *given)[count:]
+            return None, tuple(replaced([None] * len(args), places, found))
 
         function = jax.custom_vjp(lambda constants, args: call(self.body, constants, *args))
         function.defvjp(forward, backward, symbolic_zeros=True)
@@ -141,18 +141,11 @@ def _derivative(eqn: core.JaxprEqn, places: tuple[int, ...], reverse: bool) -> c
     real, as_traced = _real_places(eqn.outvars), Bind(eqn.primitive, None, eqn.params, eqn.ctx)
 
     def derivative(args: Any, dots: Any) -> Any:
-        def of_moving(*moving: Any) -> Any:
-            given = dict(zip(places, moving, strict=True))
-            return as_traced(*(given.get(i, arg) for i, arg in enumerate(args)))
-
-        moving = [args[i] for i in places]
         if not reverse:
-            results, changes = jax.jvp(of_moving, moving, dots)
+            results, changes = jvp_in(lambda x: as_traced(*x), args, places, dots)
             return results, [changes[i] if i in real else x for i, x in enumerate(results)]
-        results, pull_back = jax.vjp(of_moving, *moving)
-        given = dict(zip(real, dots, strict=True))
-        zeros = map(zero_from_primal, results)
-        return results, pull_back([given.get(i, zero) for i, zero in enumerate(zeros)])
+        results, pull_back = vjp_in(lambda x: as_traced(*x), args, places)
+        return results, pull_back(replaced(map(zero_from_primal, results), real, dots))
 
     dots = [outputs[i] for i in real] if reverse else [inputs[i] for i in places]
     return jax.make_jaxpr(derivative)(inputs, dots)

@@ -15,6 +15,7 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxmc.checks.tracers import is_traced
 from jaxmc.jaxprs import KEPT
+from jaxmc.runtime.partials import jvp_in
 
 Result = TypeVar("Result")
 
@@ -38,11 +39,7 @@ def _run(*inputs: Any, jaxpr: core.ClosedJaxpr) -> list[Any]:
 
 def _jvp(inputs: Any, tangents: Any, *, jaxpr: core.ClosedJaxpr) -> Any:
     moving = {i: dot for i, dot in enumerate(tangents) if type(dot) is not ad.Zero}
-
-    def of_moving(values: dict[int, Any]) -> list[Any]:
-        return _run(*(values.get(*each) for each in enumerate(inputs)), jaxpr=jaxpr)
-
-    return jax.jvp(of_moving, ({i: inputs[i] for i in moving},), (moving,))
+    return jvp_in(lambda x: _run(*x, jaxpr=jaxpr), inputs, list(moving), moving.values())
 
 
 def _batch(inputs: Any, axes: Any, *, jaxpr: core.ClosedJaxpr) -> Any:

@@ -20,6 +20,7 @@ from jax.interpreters import ad, batching, mlir
 from jax.lax import linalg
 
 from jaxmc.checks.tracers import lenient
+from jaxmc.runtime.partials import jvp_in
 
 SPLITS_BATCHES = jaxlib.version.__version_info__ < (0, 11, 2)
 _LEAST_SPLIT = 200_000  # The work, by jaxlib's estimate, from which it splits a batch.
@@ -47,10 +48,7 @@ def stand_in(operation: Primitive, with_stand_ins: Callable[[Function], Function
         moving = {i: dot for i, dot in enumerate(tangents) if type(dot) is not ad.Zero}
 
         def rule(primals: Sequence[Array], dots: dict[int, Array]) -> tuple[Any, Any]:
-            def of_moving(given: dict[int, Array]) -> list[Array]:
-                return results(params, *(given.get(i, x) for i, x in enumerate(primals)))
-
-            values, changes = jax.jvp(of_moving, ({i: primals[i] for i in dots},), (dots,))
+            values, changes = jvp_in(lambda x: results(params, *x), primals, [*dots], dots.values())
             return values, [None if dot.dtype == jax.dtypes.float0 else dot for dot in changes]
 
         values, changes = with_stand_ins(rule)(primals, moving)

@@ -130,7 +130,7 @@ class Reader:
         if _is_wide(value):  # It only keeps its 64 bits as the object that JAX made of it.
             key = (jax.typeof(value), digest(value))
             return ls.Fixed(key, value.copy() if isinstance(value, np.ndarray) else value)
-        if not isinstance(atom, core.Literal):
+        if isinstance(atom, core.Var):
             return self._array(value)
         value = np.array(value, atom.aval.dtype)
         if value.ndim:

@@ -14,7 +14,8 @@ from jaxmc.checks import arguments
 from jaxmc.checks.arguments import Shape, ShapeLike, Support
 from jaxmc.checks.pairs import as_support
 from jaxmc.checks.tracers import is_traced, lenient
-from jaxmc.derivatives.rules import is_perturbed, jvp_of_perturbed, nan_tangent_where, zero_tangent
+from jaxmc.derivatives.late_refusal import nan_if_both
+from jaxmc.derivatives.rules import is_perturbed, jvp_of_perturbed, zero_tangent
 from jaxmc.formulas.dependence import jumps_can_move
 from jaxmc.formulas.staging import Staged, stage
 from jaxmc.numerics import floats
@@ -156,7 +157,8 @@ def _least_point_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
         _, cdf_dot = jvp_of_perturbed(lambda cdf: _cdf_at(cdf, inner), cdf, tangents[0])
         dot -= inverse_slope * cdf_dot
         if jumps_can_move(cdf, [is_perturbed(t) for t in tangents[0].captured]):
-            dot += nan_tangent_where(jump & ~at_end, tangents[0], x.dtype)
+            moved = (nan_if_both(t, True).sum() for t in tangents[0].captured if is_perturbed(t))
+            dot += nan_if_both(sum(moved), jump & ~at_end).astype(x.dtype)
     return x, dot
 
 

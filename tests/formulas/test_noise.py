@@ -10,6 +10,7 @@ from scipy import stats
 import jaxmc as mc
 from jaxmc.formulas.rounding import noise_at
 from jaxmc.formulas.staging import stage
+from jaxmc.jaxprs import equations
 from tests.laws import assert_law
 from tests.problems import quick
 
@@ -42,6 +43,35 @@ def test_the_estimate_is_near_the_error_against_float64(name):
     values, noise = jax.jit(jax.vmap(lambda x: (staged(x), noise_at(staged, x, x.dtype))))(x)
     errors = np.asarray(values) - np.array([formula(np.float64(point), np) for point in x])
     assert 0.4 < np.sqrt(np.mean(noise.total**2)) / errors.std() < 3
+
+
+def test_each_operation_adds_a_few_equations_and_none_is_traced_twice():
+    def traced(peaks):
+        formula = lambda x: jnp.log(sum(jnp.exp(-((x - i) ** 2)) for i in np.arange(1.0, peaks)))
+        staged = stage(formula, jax.ShapeDtypeStruct((), np.float32), name="formula")
+        twice = jax.make_jaxpr(lambda x: [noise_at(staged, y, y.dtype) for y in (x, x + 1)])(1.0)
+        return len(staged.program.jaxpr.eqns), len(list(equations(twice)))
+
+    (short, for_short), (long, for_long) = traced(3), traced(13)
+    assert for_long - for_short <= 5 * (long - short)
+
+
+def test_a_loop_has_the_noise_of_its_steps_written_out():
+    step = lambda now, row: (now * row + jnp.sin(now), now * now)
+    rows = np.array([0.5, 30.0, -2.0], np.float32)
+
+    def looped(x):
+        last, squares = lax.scan(step, x, rows, reverse=True)
+        return last + squares[0]
+
+    def written_out(x):
+        for row in rows[::-1]:
+            x, square = step(x, row)
+        return x + square
+
+    x = jnp.float32(1.5)
+    found = (noise_at(stage(fn, x, name="fn"), x, x.dtype).total for fn in (looped, written_out))
+    np.testing.assert_allclose(*found, rtol=1e-5)
 
 
 def by_rejection(key, log_f, loc, scale, shape=20_000, **options):
