@@ -12,9 +12,9 @@ from jax import Array
 from jaxmc.checks.arguments import Shape
 from jaxmc.checks.status import Report, enforce, unless_failed
 from jaxmc.cpu.kernels import even_length
-from jaxmc.density.fitting.sizes import is_light
 from jaxmc.derivatives.rules import frozen
 from jaxmc.formulas.evaluator import sizes
+from jaxmc.formulas.set_up import set_up
 from jaxmc.intake.targets import Setting
 from jaxmc.proposals.fitting.fit import count_components, fit_from, landscape_of
 from jaxmc.proposals.fitting.landscape import Landscape
@@ -23,7 +23,7 @@ from jaxmc.proposals.fitting.verdict import explain
 from jaxmc.rejection import rising
 from jaxmc.rejection.draws import Draws
 from jaxmc.runtime import loops
-from jaxmc.runtime.compiled import compiled, compiled_lightly_if, is_eager
+from jaxmc.runtime.compiled import compiled, is_eager
 from jaxmc.runtime.progress import progress_bar
 from jaxmc.streams.chunks import CHUNK, WIDER
 from jaxmc.streams.mapping import in_turn
@@ -91,13 +91,9 @@ def sample_vectors(
     return enforce(draws, report, functools.partial(explain, tuple(setting.layout.names)), throw)
 
 
-@compiled_lightly_if(lambda land, *_: is_light(land.target, 128))
-def _fit(land: Landscape, starts: Array, components: int, draws: Any) -> tuple[Fit, Report]:
-    def fit(land: Landscape, starts: Array, draws: Array) -> tuple[Fit, Report]:
-        stream = Stream.from_key(jax.random.key(0, impl="threefry2x32"))
-        return fit_from(land, starts, stream, components, draws, None)
-
-    return in_turn(fit, land, starts, draws)
+@functools.partial(set_up, under_vmap=in_turn)
+def _fit(land: Landscape, starts: Array, components: int, draws: float) -> tuple[Fit, Report]:
+    return fit_from(land, starts, Stream.fixed(), components, draws, None)
 
 
 @compiled

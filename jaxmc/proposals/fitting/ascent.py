@@ -20,17 +20,17 @@ def ascend(land: Landscape, mixture: Mixture, z: Array, steps: Array) -> tuple[A
     def step(_: Array, state: Any) -> Any:
         z, log_f, log_g, way, length = state
         trial = z + length * way
-        found = land.with_gradient(trial)
+        trial_f, slope = land.with_gradient(trial)
         terms, back = jax.vjp(lambda z: mixture.terms(mixture.whiten(z)), trial)
         trial_g = total_of(terms)
         shares = jnp.exp(terms - trial_g)
-        slope = found[:-1] - back(shares)[0]
+        slope -= back(shares)[0]
         white = jnp.einsum("kji,jn->kin", mixture.root, slope, precision=EXACT) * shares[:, None]
         onward = jnp.einsum("kij,kjn->in", mixture.root, white, precision=EXACT)
         onward = jnp.nan_to_num(onward / jnp.sqrt(jnp.sum(onward * slope, 0)), posinf=0, neginf=0)
-        rises = (found[-1] - trial_g > log_f - log_g) & (found[-1] < np.inf)
+        rises = (trial_f - trial_g > log_f - log_g) & (trial_f < np.inf)
         way_on = jnp.where(log_f == -np.inf, onward, 0.7 * onward + 0.3 * way)
-        kept = loops.choose(rises, (trial, found[-1], trial_g, way_on), (z, log_f, log_g, way))
+        kept = loops.choose(rises, (trial, trial_f, trial_g, way_on), (z, log_f, log_g, way))
         return *kept, jnp.minimum(jnp.where(rises, 1.5 * length, 0.3 * length), _STRIDE)
 
     zeros = jnp.zeros(z.shape[1], z.dtype)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.proposals.fitting.box import inside, outside
+from jaxmc.proposals.fitting.box import outside
 from jaxmc.proposals.fitting.landscape import Landscape
 from jaxmc.proposals.fitting.lowering import SAFETY
 from jaxmc.proposals.fitting.mixture import EXACT, Mixture, triangular
@@ -55,17 +55,15 @@ def first_fits(land: Landscape, starts: Array, components: int, stream: Stream) 
         softness = jnp.zeros((size, 1), real)
         if land.box is not None:  # Climb again from the modes, in the user's own coordinates.
             box, bent = land.box, number == 2
-            x_frame = jax.jvp(
-                lambda z: inside(box, z)[0], (centre[:, None] + 0 * frame,), (frame,)
-            )[1]
+            x, log_slopes = box.inside(before.z.T)
+            x_frame = jnp.exp(log_slopes[:, :1]) * frame
             deviation = jnp.max(jnp.abs(x_frame), axis=1, keepdims=True)
             softness = jnp.where(
                 bent, jnp.fmin(_SHARP_BEND * deviation, (box.high - box.low) / 80), 0
             )
-            places = jnp.where(bent, inside(box, before.z.T)[0].T, places)
+            places = jnp.where(bent, x.T, places)
             frame = jnp.where(bent, x_frame, frame)
-        here = land.bent(softness)
-        found = climb(here.log_f, here.with_gradient, places, frame)
+        found = climb(land.bent(softness), places, frame)
         # The second round adds to the modes of the first. The others stand alone.
         earlier = before._replace(height=jnp.where(number == 1, before.height, -np.inf))
         pooled = jax.tree.map(lambda *x: jnp.concatenate(x), found, earlier)

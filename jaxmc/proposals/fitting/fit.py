@@ -13,13 +13,13 @@ from jaxmc.checks import arguments
 from jaxmc.checks.printing import describe
 from jaxmc.checks.status import Report, enforce, unless_failed
 from jaxmc.checks.tracers import is_traced
-from jaxmc.density.fitting.sizes import is_light
 from jaxmc.derivatives.refusal import forbid_gradient
 from jaxmc.derivatives.rules import frozen
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.structured import Structured
 from jaxmc.estimates.float_error import PROBES, log_integral_error
 from jaxmc.formulas.noise import level_at
+from jaxmc.formulas.set_up import set_up
 from jaxmc.formulas.target import Target
 from jaxmc.intake.targets import Setting, setting_of
 from jaxmc.proposals.fitting.box import Box, inside
@@ -28,7 +28,7 @@ from jaxmc.proposals.fitting.law import StudentMixture
 from jaxmc.proposals.fitting.rounds import Fit, fit_mixture
 from jaxmc.proposals.fitting.verdict import explain
 from jaxmc.proposals.tuning.minimisers import by_optax, check_optimizer
-from jaxmc.runtime.compiled import compiled, compiled_lightly_if
+from jaxmc.runtime.compiled import compiled
 from jaxmc.runtime.portable import Portable
 from jaxmc.streams.mapping import in_turn
 from jaxmc.streams.stream import Stream
@@ -102,11 +102,11 @@ def fit_proposal(
     check_optimizer(optimizer)
     target, count = setting.target, count_components(setting, components)
     land, starts = landscape_of(frozen(target), frozen(setting.starts))
-    fit, report = _fit(key, land, starts, count, optimizer)
+    fit, report, draws = _fit(key, land, starts, count, optimizer)
     shape = (setting.layout.size,) if setting.shape is None else setting.shape
     law: Distribution = StudentMixture(fit.mixture, land.bent(fit.softness).box, shape)
     law = law if setting.shape is not None else Structured(law, setting.layout)
-    result = FittedProposal(law, *_numbers(land, fit, report), report.status)
+    result = FittedProposal(law, *_numbers(land.target, fit, report, draws), report.status)
     result = enforce(result, report, functools.partial(explain, tuple(setting.layout.names)), throw)
     numbers = ("log_m", "acceptance_rate", "log_normalizer", "log_normalizer_error")
     guarded = {
@@ -147,21 +147,20 @@ def fit_from(
     return fit, report.then(level_at(land.target, x, weights).report())
 
 
-@compiled_lightly_if(lambda _, land, *__: is_light(land.target, 128))
-def _fit(key: Array, land: Landscape, starts: Array, components: int, optimizer: Any) -> Any:
-    minimise = None if optimizer is None else functools.partial(by_optax, optimizer)
-
-    def fit(stream: Stream, land: Landscape, starts: Array) -> tuple[Fit, Report]:
-        return fit_from(land, starts, stream, components, None, minimise)
-
-    return in_turn(fit, Stream.from_key(key), land, starts)
+@functools.partial(set_up, under_vmap=in_turn)
+def _fit(
+    key: Array, land: Landscape, starts: Array, components: int, optimizer: Any
+) -> tuple[Fit, Report, Array]:
+    """The fit, its report, and a few draws at which to measure the rounding of log f."""
+    minimise = optimizer and jax.tree_util.Partial(lambda *task: by_optax(optimizer, *task))
+    fit, report = fit_from(land, starts, Stream.from_key(key), components, None, minimise)
+    draws = fit.mixture.draw(Stream.fixed((PROBES,)))
+    return fit, report, inside(land.bent(fit.softness).box, draws)[0].T
 
 
 @compiled
-def _numbers(land: Landscape, fit: Fit, report: Report) -> tuple[Array, Array, Array, Array]:
+def _numbers(target: Target, fit: Fit, report: Report, draws: Array) -> tuple[Array, ...]:
     log_m = fit.log_m + _MARGIN
-    stream = Stream.from_key(jax.random.key(0, impl="threefry2x32"), (PROBES,))
-    draws = inside(land.bent(fit.softness).box, fit.mixture.draw(stream))[0].T
-    error = log_integral_error(fit.error, fit.log_normalizer, land.target, draws)
+    error = log_integral_error(fit.error, fit.log_normalizer, target, draws)
     numbers = log_m, jnp.exp(fit.log_normalizer - log_m), fit.log_normalizer, error
     return jax.tree.map(lambda x: unless_failed(report.ok, x), numbers)

@@ -1,5 +1,6 @@
 """A target as the fit sees it: in free coordinates, with points as columns."""
 
+import functools
 from dataclasses import dataclass, replace
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc.cpu.kernels import apart
+from jaxmc.formulas.slopes import with_gradient
 from jaxmc.formulas.target import Target
 from jaxmc.proposals.fitting.box import Box, inside
 from jaxmc.proposals.fitting.mixture import Mixture, total_of
@@ -33,23 +35,14 @@ class Landscape:
         """For each column."""
         return self.points(z)[1]
 
-    def with_gradient(self, z: Array) -> Array:
-        """The gradient, or zeros where autodiff has none, and log f in a last row."""
-        try:
-            values, back = jax.vjp(self.log_f, z)
-            (slopes,) = back(jnp.ones_like(values))
-        except (TypeError, ValueError, NotImplementedError):
-            values, slopes = self.log_f(z), self._by_forward_mode(z)
-        return jnp.concatenate([slopes, values[None]])
-
-    def _by_forward_mode(self, z: Array) -> Array:
-        def along(axis: Array) -> Array:
-            return jax.jvp(self.log_f, (z,), (jnp.broadcast_to(axis[:, None], z.shape),))[1]
-
-        try:
-            return jax.vmap(along)(jnp.eye(len(z), dtype=z.dtype))
-        except (TypeError, ValueError, NotImplementedError):
-            return jnp.zeros_like(z)
+    def with_gradient(self, z: Array) -> tuple[Array, Array]:
+        """`log_f`, and its gradient, in which the formula's part is zero if autodiff has none."""
+        x, log_slopes, stretch, pull = z, jnp.zeros_like(z), 1, 0
+        if self.box is not None:  # Its map takes each coordinate by itself.
+            (x, log_slopes), (stretch, pull) = jax.jvp(self.box.inside, (z,), (jnp.ones_like(z),))
+        of_point = functools.partial(with_gradient, self.target.unconfined)
+        values, slopes = jax.vmap(of_point, 1, (0, 1))(apart(x))
+        return values + jnp.sum(log_slopes, axis=0), slopes * stretch + pull
 
     def bent(self, softness: Array) -> "Landscape":
         """With another map onto the same box."""

@@ -12,6 +12,7 @@ from jax import Array
 from jaxmc.numerics import linalg
 from jaxmc.proposals.fitting.mixture import EXACT, Mixture, total_of
 from jaxmc.runtime import loops
+from jaxmc.runtime.host.plan import kernel
 
 SAFETY = 0.01  # The least weight of the last component, whose tails are Cauchy's.
 _STEPS = 15
@@ -43,6 +44,7 @@ class _Change(NamedTuple):
     shape: Array
 
 
+@kernel
 def lower(mixture: Mixture, pool: Pool, sharpness: Array, rate: Array, optimizer: Any) -> Mixture:
     """Minimise a mean of the ratios, which with a greater `sharpness` is nearer to their maximum.
 

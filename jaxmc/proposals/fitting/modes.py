@@ -6,7 +6,7 @@ however unequal the scales are, and a kink looks like the rounded peak that it r
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +14,10 @@ import numpy as np
 from jax import Array
 
 from jaxmc.numerics import linalg
+from jaxmc.proposals.fitting.landscape import Landscape
 from jaxmc.proposals.fitting.mixture import EXACT
 from jaxmc.runtime import loops
 from jaxmc.runtime.amending import with_safeguards
-
-Columns = Callable[[Array], Array]  # From points of shape (d, n) to log f at each.
 
 _MOST_STEPS = 60
 _LENGTHS = np.array([0, 1 / 64, 1 / 16, 1 / 4, 1 / 2, 1, 2, 8])
@@ -35,25 +34,25 @@ class Modes(NamedTuple):
     settled: Array
 
 
-def climb(log_f: Columns, gradient: Columns, starts: Array, frame: Array) -> Modes:
-    """From each row of `starts`. `gradient` gives log f too, as its last row."""
+def climb(land: Landscape, starts: Array, frame: Array) -> Modes:
+    """From each row of `starts`."""
     count, size = starts.shape
 
-    def at(fn: Columns, points: Array) -> Array:
+    def at(fn: Callable[[Array], Any], points: Array) -> Any:
         """For points of shape (count, d, m)."""
-        values = fn(points.transpose(1, 0, 2).reshape(size, -1))
-        return values.reshape(*values.shape[:-1], count, -1)
+        found = fn(points.transpose(1, 0, 2).reshape(size, -1))
+        return jax.tree.map(lambda x: x.reshape(*x.shape[:-1], count, -1), found)
 
     def step(now: Modes) -> Modes:
         probes = jnp.concatenate([0 * now.frame[..., :1], now.frame, -now.frame], axis=2)
-        found = at(gradient, now.z[..., None] + probes)
-        slopes = jnp.einsum("cji,jcm->cim", now.frame, found[:-1], precision=EXACT)
-        change, frame = jax.vmap(_newton)(slopes, found[-1])
+        heights, slopes = at(land.with_gradient, now.z[..., None] + probes)
+        slopes = jnp.einsum("cji,jcm->cim", now.frame, slopes, precision=EXACT)
+        change, frame = jax.vmap(_newton)(slopes, heights)
         frame = jnp.matmul(now.frame, frame, precision=EXACT)
         move = jnp.einsum("cij,cj->ci", frame, change, precision=EXACT)
         points = now.z[..., None] + move[..., None] * _LENGTHS.astype(move.dtype)
         points = jnp.where(jnp.isfinite(points), points, now.z[..., None])
-        heights = at(log_f, points)
+        heights = at(land.log_f, points)
         heights = jnp.where(heights < np.inf, heights, -np.inf)
         best = jnp.argmax(heights, axis=1)
         z, height = points[jnp.arange(count), :, best], jnp.max(heights, axis=1)
