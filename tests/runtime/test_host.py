@@ -115,6 +115,16 @@ def looped(x):
     )
 
 
+def factorised(x):
+    """Products of the factors, whose signs are not defined. The last matrix is NaN."""
+    x = (x[..., :4] / 4 + jnp.eye(4)).at[-1].set(np.nan)
+    (values, vectors), (q, r) = jnp.linalg.eigh(x), jnp.linalg.qr(x)
+    return (
+        (values, (vectors * values[:, None]) @ vectors.mT, jnp.linalg.eigvalsh(x[0]), q @ r),
+        [jax.scipy.linalg.solve_triangular(x, x[..., :3], lower=lower) for lower in (True, False)],
+    )
+
+
 def left_to_xla(x):
     return (
         (lax.lgamma(x), lax.erf(x[0, 0, 0]), jnp.linalg.cholesky(x[0] @ x[0].T + jnp.eye(4))),
@@ -130,6 +140,7 @@ CASES = {
     reduced: [CUBE],
     indexed: [CUBE, PLACES],
     looped: [CUBE],
+    factorised: [CUBE],
     left_to_xla: [CUBE],
 }
 

@@ -1,4 +1,4 @@
-"""JAX's primitives that move, reduce, sort or index arrays, in NumPy.
+"""JAX's primitives that move, reduce, sort, index or factorise arrays, in NumPy.
 
 Each rule takes an equation, and gives the function of its operands, or None if it has none.
 """
@@ -195,6 +195,36 @@ def _scatter(fold: np.ufunc | None, eqn: Any) -> Function | None:
     return None if applies_a_function else scatter
 
 
+def _factors(factorise: Function, x: Any) -> list[Any]:
+    """NumPy may raise for a matrix that is not finite. Its factors are NaN, as in XLA."""
+    finite = np.isfinite(x).all((-2, -1))
+    return [
+        np.where(finite.T, part.T, np.nan).T for part in factorise(np.where(finite.T, x.T, 0).T)
+    ]
+
+
+def _eigh(eqn: Any) -> Function | None:
+    side, whole = "L" if eqn.params["lower"] else "U", eqn.params["subset_by_index"] is None
+    return functools.partial(_factors, lambda x: np.linalg.eigh(x, side)[::-1]) if whole else None
+
+
+def _qr(eqn: Any) -> Function | None:
+    plain = not (eqn.params["pivoting"] or eqn.params["full_matrices"])
+    return functools.partial(_factors, np.linalg.qr) if plain else None
+
+
+def _triangular_solve(eqn: Any) -> Function | None:
+    def forward(a: Any, b: Any) -> Any:
+        x = np.zeros_like(b)
+        for i in range(a.shape[-1]):
+            known = np.matmul(a[..., i, None, :i], x[..., :i, :])[..., 0, :]
+            x[..., i, :] = (b[..., i, :] - known) / a[..., i, i, None]
+        return x
+
+    chosen = {name for name, value in eqn.params.items() if value}
+    return forward if chosen == {"left_side", "lower"} else None
+
+
 def _with(name: str, fn: Function) -> Callable[[Any], Function]:
     """The rule of `fn(parameter, *operands)`."""
     return lambda eqn: functools.partial(fn, eqn.params[name])
@@ -214,6 +244,9 @@ RULES: dict[str, Callable[[Any], Function | None]] = {
     "pad": _pad,
     "iota": _iota,
     "dot_general": _dot,
+    "eigh": _eigh,
+    "qr": _qr,
+    "triangular_solve": _triangular_solve,
     "sort": _sort,
     "top_k": _top_k,
     "transpose": _with("permutation", lambda order, x: x.transpose(order)),
