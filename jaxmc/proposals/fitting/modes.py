@@ -15,14 +15,15 @@ from jax import Array
 
 from jaxmc.numerics import linalg
 from jaxmc.proposals.fitting.landscape import Landscape
-from jaxmc.proposals.fitting.mixture import EXACT
+from jaxmc.proposals.fitting.mixture import EXACT, triangular
 from jaxmc.runtime import loops
-from jaxmc.runtime.amending import with_safeguards
 
 _MOST_STEPS = 60
 _LENGTHS = np.array([0, 1 / 64, 1 / 16, 1 / 4, 1 / 2, 1, 2, 8])
 _SHRINK, _GROW = 256.0, 16.0  # The most that one step may change the frame by.
 _ARRIVED = 0.1  # In deviations.
+# A climber gives up if it makes no headway in so many steps, so far below a mode in each coordinate.
+_PATIENCE, _FAR_BELOW = 6, 100.0
 
 
 class Modes(NamedTuple):
@@ -43,7 +44,11 @@ def climb(land: Landscape, starts: Array, frame: Array) -> Modes:
         found = fn(points.transpose(1, 0, 2).reshape(size, -1))
         return jax.tree.map(lambda x: x.reshape(*x.shape[:-1], count, -1), found)
 
-    def step(now: Modes) -> Modes:
+    def is_done(state: tuple[Modes, Array]) -> Array:
+        return state[0].settled | (state[1] >= _PATIENCE)
+
+    def step(state: tuple[Modes, Array]) -> tuple[Modes, Array]:
+        now, idle = state
         probes = jnp.concatenate([0 * now.frame[..., :1], now.frame, -now.frame], axis=2)
         heights, slopes = at(land.with_gradient, now.z[..., None] + probes)
         slopes = jnp.einsum("cji,jcm->cim", now.frame, slopes, precision=EXACT)
@@ -60,12 +65,14 @@ def climb(land: Landscape, starts: Array, frame: Array) -> Modes:
         calm = jnp.all((ratio < 1.5) & (ratio > 1 / 1.5), axis=-1)
         gain = (height - now.height < _ARRIVED**2 * size) | (best == 0)
         settled = (calm & gain) | (height == -np.inf) | ~jnp.all(jnp.isfinite(frame), (1, 2))
-        moved = Modes(z, frame, height, settled)
-        return jax.vmap(loops.choose)(now.settled, now, moved)
+        gap = jnp.max(jnp.where(now.settled, now.height, -np.inf)) - height
+        stuck = (gap > _FAR_BELOW * size) & (height - now.height < gap / (2 * _MOST_STEPS))
+        moved = Modes(z, frame, height, settled), jnp.where(stuck, idle + 1, 0)
+        return jax.vmap(loops.choose)(is_done(state), state, moved)
 
     frames = jnp.broadcast_to(frame, (count, size, size))
     start = Modes(starts, frames, jnp.full(count, -np.inf, starts.dtype), jnp.zeros(count, bool))
-    return loops.until_all(lambda now: now.settled, step, start, _MOST_STEPS)
+    return loops.until_all(is_done, step, (start, jnp.zeros(count, jnp.int32)), _MOST_STEPS)[0]
 
 
 def _newton(slopes: Array, heights: Array) -> tuple[Array, Array]:
@@ -102,15 +109,12 @@ def distinct(modes: Modes) -> Array:
 
     It is -inf for a climber that was lost, or if a higher one lies within a deviation or so.
     """
-
-    def measure(mode: Modes) -> tuple[Array, Array]:
-        rows = jnp.max(jnp.abs(mode.frame), axis=-1, keepdims=True)
-        factors = jax.scipy.linalg.lu_factor(mode.frame / rows)
-        gaps = jax.scipy.linalg.lu_solve(factors, (modes.z - mode.z).T / rows)
-        volume = jnp.sum(jnp.log(jnp.abs(jnp.diagonal(factors[0]) * rows[:, 0])))
-        return mode.height + volume, jnp.sum(gaps**2, axis=0)
-
-    (mass, distances), size = with_safeguards(jax.vmap(measure))(modes), modes.z.shape[1]
+    root, size = triangular(modes.frame), modes.z.shape[1]
+    mass = modes.height + jnp.sum(jnp.log(jnp.diagonal(root, axis1=1, axis2=2)), axis=1)
+    gaps = jnp.matmul(
+        linalg.inverse_of_lower(root), modes.z.T - modes.z[..., None], precision=EXACT
+    )
+    distances = jnp.sum(gaps**2, axis=1)
     highest = jnp.max(jnp.where(modes.settled & jnp.isfinite(mass), modes.height, -np.inf))
     mass = jnp.where(jnp.isfinite(mass) & (modes.settled | (modes.height > highest)), mass, -np.inf)
     order = jnp.argsort(jnp.argsort(-jnp.where(mass > -np.inf, modes.height, -np.inf)))
