@@ -155,6 +155,13 @@ def test_numpy_agrees_with_xla(fn):
         np.testing.assert_allclose(found, right, rtol=slack, atol=slack, err_msg=str(path))
 
 
+@pytest.mark.parametrize("columns", [1, 301, 5000])
+def test_a_large_product_is_made_in_pieces_or_by_xla(columns):
+    a, b = (np.random.default_rng(0).integers(9, size=s) for s in [(2, 50, 40), (2, 40, columns)])
+    (found,) = by_numpy(jnp.matmul, np.float32(a), np.float32(b))
+    np.testing.assert_array_equal(found, a @ b)
+
+
 def test_a_long_sum_keeps_its_accuracy():
     tenths = np.full((10**6, 2), 0.1, np.float32)
     total, running = by_numpy(lambda x: (x.sum(0), x.cumsum(0)), tenths)

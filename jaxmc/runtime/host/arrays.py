@@ -15,6 +15,8 @@ from jax import lax
 from jaxmc.runtime.host.elementwise import Function, rank
 
 _LONG_SUM = 32  # NumPy may add in a row, so a longer sum is made in float64.
+# OpenBLAS shares a matrix product of so many terms among threads, which then spin and hold up XLA's.
+_THREADED_PRODUCT, _MOST_PIECES = 200_000, 32
 _FOLDS: dict[str, np.ufunc] = {
     **dict.fromkeys(("sum", "add"), np.add),
     **dict.fromkeys(("prod", "mul"), np.multiply),
@@ -82,7 +84,7 @@ def _iota(eqn: Any) -> Function:
     return lambda: filled(shape, row.reshape(-1, *[1] * (len(shape) - axis - 1)))
 
 
-def _dot(eqn: Any) -> Function:
+def _dot(eqn: Any) -> Function | None:
     (summed, batch), result = eqn.params["dimension_numbers"], eqn.outvars[0].aval
 
     def as_matrices(side: int) -> Function:
@@ -94,7 +96,19 @@ def _dot(eqn: Any) -> Function:
         return lambda x: x.transpose(order).reshape(sizes).astype(result.dtype, copy=False)
 
     left, right = as_matrices(0), as_matrices(1)
-    return lambda a, b: np.matmul(left(a), right(b)).reshape(result.shape)
+    terms = math.prod(eqn.invars[0].aval.shape[axis] for axis in summed[0])
+    pieces = terms * math.prod(result.shape[len(batch[0]) :]) // _THREADED_PRODUCT + 1
+
+    def in_pieces(a: Any, b: Any) -> Any:
+        parts = np.array_split(b, min(pieces, b.shape[-1]), -1)
+        return np.concatenate([np.matmul(a, part) for part in parts], -1)
+
+    product = np.matmul if pieces == 1 else in_pieces
+    return (
+        None
+        if pieces > _MOST_PIECES
+        else lambda a, b: product(left(a), right(b)).reshape(result.shape)
+    )
 
 
 def _sort(eqn: Any) -> Function:
