@@ -22,7 +22,7 @@ _MOST_STEPS = 60
 _LENGTHS = np.array([0, 1 / 64, 1 / 16, 1 / 4, 1 / 2, 1, 2, 8])
 _SHRINK, _GROW = 256.0, 16.0  # The most that one step may change the frame by.
 _ARRIVED = 0.1  # In deviations.
-# A climber gives up if it makes no headway in so many steps, so far below a mode in each coordinate.
+# A climber gives up after so many steps with no headway, so far below a mode for each coordinate.
 _PATIENCE, _FAR_BELOW = 6, 100.0
 
 

@@ -15,7 +15,7 @@ from jax import lax
 from jaxmc.runtime.host.elementwise import Function, rank
 
 _LONG_SUM = 32  # NumPy may add in a row, so a longer sum is made in float64.
-# OpenBLAS shares a matrix product of so many terms among threads, which then spin and hold up XLA's.
+# OpenBLAS shares a larger matrix product among threads, which then spin and hold up those of XLA.
 _THREADED_PRODUCT, _MOST_PIECES = 200_000, 32
 _FOLDS: dict[str, np.ufunc] = {
     **dict.fromkeys(("sum", "add"), np.add),
