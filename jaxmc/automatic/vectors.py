@@ -82,7 +82,8 @@ def sample_vectors(
     if progress and is_eager() and mesh is None:
         parts = _with_progress_bar(key, plan, fitted, shape)
     else:
-        parts = _run(key, plan, fitted, shape, mesh)
+        on_cpus = is_eager() and all(device.platform == "cpu" for device in key.devices())
+        parts = _run(key, plan, fitted, shape, mesh, on_cpus)
     x, trials, log_m, rate, error, report = _conclude(parts, fitted, setting.dtype)
     draws = Draws(
         trials, log_m, report.status, x, rate, target, False, False, bool(throw),
@@ -97,7 +98,9 @@ def _fit(land: Landscape, starts: Array, components: int, draws: float) -> tuple
 
 
 @compiled
-def _run(key: Array, plan: _Plan, fitted: Report, shape: Shape, mesh: Any) -> _Part:
+def _run(key: Array, plan: _Plan, fitted: Report, shape: Shape, mesh: Any, on_cpus: bool) -> _Part:
+    """`on_cpus` says that the platform is known, which spares tracing the loop for others."""
+
     def by(chunk: int, plan: _Plan, fitted: Report, stream: Stream) -> _Part:
         plan, most = plan._replace(chunk=chunk), np.iinfo(np.int32).max
         return _close(
@@ -107,6 +110,8 @@ def _run(key: Array, plan: _Plan, fitted: Report, shape: Shape, mesh: Any) -> _P
     def on_device(inputs: tuple[_Plan, Report], stream: Stream) -> _Part:
         chunk = inputs[0].chunk
         wide = min(WIDER * chunk, max(even_length(2 * stream.size), _CHUNKS[1]))
+        if on_cpus or wide == chunk:
+            return by(chunk, *inputs, stream)
         return loops.by_platform(
             lambda: by(chunk, *inputs, stream), lambda: by(wide, *inputs, stream)
         )

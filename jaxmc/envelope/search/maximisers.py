@@ -1,55 +1,49 @@
-"""Local and population searches for the maximum of a function of a vector, within a box."""
+"""Searches for the maximum of a function of a vector that need no gradient."""
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxmc.runtime import loops
-from jaxmc.streams.stream import Stream
-from jaxmc.variates import standard
 
 Score = Callable[[Array], Array]
 
 _GENERATIONS = 300
 _CROSSOVER = 0.9
+_NEAR = 0.01  # In units. Members that are so near one another, and level, have converged.
 _TRADES = 8 ** np.arange(4)
 _MOST_TRADES = 64  # For each coordinate.
 
 
-def gradient_or_zero(fn: Score, example: Array) -> Score:
-    """The gradient by whichever mode of autodiff can give it, and zero where none can."""
-    for transform in (jax.grad, jax.jacfwd) if example.size > 1 else (jax.jacfwd, jax.grad):
-        gradient = jax.jit(transform(fn))
-        try:
-            jax.eval_shape(gradient, example)
-        except (TypeError, ValueError, NotImplementedError):
-            continue
-        return lambda x: jnp.nan_to_num(gradient(x), nan=0, posinf=0, neginf=0)
-    return jnp.zeros_like
+def evolve(score: Score, population: Array, low: Array, high: Array) -> Array:
+    """Differential evolution (Storn and Price, 1997), for where gradients tell nothing.
 
+    Its random choices are the same in every call, so they are constants and cost no operations.
+    """
+    size, real, luck = len(population), population.dtype, np.random.default_rng(0)
+    picks = jnp.asarray(luck.integers(size, size=(_GENERATIONS, 3, size), dtype=np.uint8))
+    crossed = luck.random(population.shape) < _CROSSOVER
+    factors = jnp.asarray(crossed * luck.uniform(0.4, 1, (size, 1)), real)
 
-def evolve(score: Score, population: Array, low: Array, high: Array, stream: Stream) -> Array:
-    """Differential evolution (Storn and Price, 1997), for where gradients tell nothing."""
-    size, dtype = population.shape[0], population.dtype
-
-    def generation(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        members, scores = state
-        first, second, weight, cross = stream.fold(number).expand((size,)).split(4)
-        difference = members[standard.below(first, size)] - members[standard.below(second, size)]
+    def generation(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        number, members, scores = state
+        first, second, third = picks[number]
         pull = members[jnp.argmax(scores)] - members
-        factor = 0.4 + 0.6 * standard.uniform(weight, dtype)[:, None]
-        moves = standard.uniform(cross.expand(members.shape[1:]), dtype) < _CROSSOVER
-        step = jnp.where(moves & (number > 0), factor * (0.5 * pull + difference), 0)
-        children = jnp.clip(members + step, low, high)
-        fitness = jax.vmap(score)(children)
-        better = fitness > scores
-        return jnp.where(better[:, None], children, members), jnp.where(better, fitness, scores)
+        step = factors[third] * (0.5 * pull + members[first] - members[second])
+        children = jnp.clip(members + jnp.where(number > 0, step, 0), low, high)
+        fitness = score(children)
+        members = jnp.where((fitness > scores)[:, None], children, members)
+        return number + 1, members, jnp.maximum(fitness, scores)
 
-    start = (population, jnp.full(size, -np.inf, dtype))
-    members, scores = loops.fori_loop(_GENERATIONS, generation, start)
+    def going(state: tuple[Array, ...]) -> Array:
+        number, members, scores = state
+        level = jnp.ptp(scores) < 4 * jnp.finfo(real).eps * (1 + jnp.abs(scores[0]))
+        return (number < _GENERATIONS) & ~(level & jnp.all(jnp.abs(members - members[0]) < _NEAR))
+
+    start = jnp.int32(0), population, jnp.full(size, -np.inf, real)
+    _, members, scores = loops.while_loop(going, generation, start)
     return members[jnp.argmax(scores)]
 
 

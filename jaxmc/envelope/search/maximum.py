@@ -51,11 +51,11 @@ def search(problem: Problem) -> Search:
     """Maximise log f - log g. The result has no derivative."""
     problem, real = frozen(problem), problem.target.real
     # A fixed key makes M a function of the problem alone.
-    for_draws, for_search = Stream.fixed().split()
+    for_draws = Stream.fixed().split()[0]
     draws = problem.propose(for_draws.expand((_VECTOR_DRAWS if problem.shape else _SCALAR_DRAWS,)))
     densities = jax.jit(problem.log_densities)
     if problem.shape:
-        found = search_space(problem, draws, for_search)
+        found = search_space(problem, draws)
     elif (atoms := problem.proposal._atoms()) is not None:
         found = _search_atoms(atoms.astype(draws.dtype), *densities(atoms.astype(draws.dtype)))
     elif problem.proposal._discrete and jnp.issubdtype(draws.dtype, jnp.floating):

@@ -12,20 +12,20 @@ from jax import Array, lax
 
 from jaxmc.checks.arguments import Support
 from jaxmc.envelope.search.many_peaks import relative_to_best
-from jaxmc.envelope.search.maximisers import evolve, gradient_or_zero, trade
+from jaxmc.envelope.search.maximisers import evolve, trade
 from jaxmc.envelope.search.scalar import PEAKS, Densities, Line, score_of, search_line
 from jaxmc.envelope.search.units import Units
+from jaxmc.formulas.slopes import with_gradient
 from jaxmc.numerics import bfgs
 from jaxmc.problem import Problem
 from jaxmc.runtime import loops
-from jaxmc.streams.stream import Stream
 
 _POPULATION = 96
 _LINE_DRAWS = 64
 _MAX_SWEEPS = 12
 
 
-def search_space(problem: Problem, draws: Array, stream: Stream) -> Line:
+def search_space(problem: Problem, draws: Array) -> Line:
     """Search a vector problem. Points in the result are flat."""
     real, draws = problem.target.real, draws.reshape(draws.shape[0], -1)
     low, high = problem.target.low.ravel(), problem.target.high.ravel()
@@ -43,6 +43,10 @@ def search_space(problem: Problem, draws: Array, stream: Stream) -> Line:
     def score(x: Array) -> Array:
         return score_of(*densities(x))
 
+    def loss(x: Array) -> tuple[Array, Array]:
+        value, slope = with_gradient(lambda x: -score(x), x)
+        return value, jnp.where(jnp.isfinite(slope), slope, 0)
+
     first, last = units.interior(low, high)
     log_f, log_g = densities(draws)
     flawed = jnp.isnan(log_f) | (log_f == np.inf)
@@ -51,15 +55,14 @@ def search_space(problem: Problem, draws: Array, stream: Stream) -> Line:
     if discrete:
         peaks = peaks.at[0].set(trade(score, peaks[0], _keeps_its_sum(draws)))
     else:
-        fittest = evolve(score, jnp.clip(draws[order], first, last), first, last, stream)
+        fittest = evolve(score, jnp.clip(draws[order], first, last), first, last)
         # The best draws crowd one peak, so half of the starts are ordinary draws, some stretched.
         stretch = np.resize(np.array([1, 1, 3, 10], real), PEAKS // 2)[:, None]
         others = centre + stretch * (draws[: PEAKS // 2] - centre)
         starts = jnp.concatenate([fittest[None], peaks[: PEAKS // 2 - 1], others])
-        gradient = gradient_or_zero(lambda x: jnp.subtract(*densities(x)), centre)
-        peaks, losses = jax.vmap(
-            lambda x: bfgs.minimum(lambda x: (-score(x), -gradient(x)), x, first, last, 0)
-        )(jnp.clip(starts, first, last))
+        peaks, losses = jax.vmap(lambda x: bfgs.minimum(loss, x, first, last, 0))(
+            jnp.clip(starts, first, last)
+        )
         peaks = peaks[jnp.argsort(losses)]
     found = Line(
         peaks=peaks,

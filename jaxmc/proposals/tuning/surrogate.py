@@ -5,6 +5,7 @@ exists, so it cannot be descended directly. The maximum over the points that sea
 is always finite and is a lower bound, and each new search makes it exact where it was wrong.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -14,9 +15,9 @@ from jax import Array
 
 from jaxmc.checks.status import Status
 from jaxmc.derivatives.rules import frozen, rounded_to
-from jaxmc.envelope.search.maximisers import gradient_or_zero
 from jaxmc.envelope.search.maximum import Search
 from jaxmc.envelope.search.scalar import FRAYED_FLOATS
+from jaxmc.formulas.slopes import with_gradient, with_slope
 from jaxmc.numerics import floats
 from jaxmc.numerics.floats import power_of_two
 from jaxmc.problem import Problem, log_ratio, rounding
@@ -53,10 +54,14 @@ def _column(values: Array, problem: Problem) -> Array:
 def _slopes(problem: Problem, z: Array, unit: Array) -> Array:
     """The gradient of the log ratio in z, at the points z * unit."""
 
-    def at(z: Array, unit: Array) -> Array:
-        return gradient_or_zero(lambda z: jnp.subtract(*problem.log_densities(z * unit)), z)(z)
+    def ratio(unit: Array, z: Array) -> Array:
+        return jnp.subtract(*problem.log_densities(z * unit))
 
-    return jax.vmap(at)(z, jnp.broadcast_to(unit, z.shape))
+    units = jnp.broadcast_to(unit, z.shape)
+    if not problem.shape:
+        return with_slope(functools.partial(ratio, units), z)[1]
+    slopes = jax.vmap(lambda unit, z: with_gradient(functools.partial(ratio, unit), z)[1])(units, z)
+    return jnp.where(jnp.isfinite(slopes), slopes, 0)
 
 
 def collect(problem: Problem, found: Search, mode: Array, number: Array) -> tuple[Witnesses, Array]:

@@ -21,12 +21,13 @@ from jaxmc.derivatives.rules import frozen
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.foreign.adapter import as_distribution, is_distribution
 from jaxmc.envelope import messages
-from jaxmc.formulas.staging import Staged, stage
+from jaxmc.formulas.set_up import set_up
+from jaxmc.formulas.staging import Program, Staged, stage
 from jaxmc.intake.targets import problem_of
 from jaxmc.problem import Problem
 from jaxmc.proposals.tuning.minimax import minimise
 from jaxmc.proposals.tuning.minimisers import check_optimizer
-from jaxmc.runtime.compiled import Skeleton, compiled, separate
+from jaxmc.runtime.compiled import Skeleton, separate
 from jaxmc.runtime.portable import Portable
 
 _NO_GRADIENT = (
@@ -97,11 +98,15 @@ def tune_proposal(
     bounds = _as_bounds(bounds, init, real)
     problem = problem_of(log_density, family(init), support, must_cover=False)
     staged = stage(Partial(_boxed, family), init, name="family")
-    inputs = (problem, staged, init, bounds)
-    tuning = enforce(*_tune(*frozen(inputs), optimizer), _explain, throw)
+    family_parts = staged.captured, staged.program  # It is no formula for the evaluator.
+    tuning = enforce(
+        *_tune(*frozen((problem, family_parts, init, bounds)), optimizer), _explain, throw
+    )
     data, skeleton = separate((tuning.params, tuning.proposal, tuning.log_m))
     guarded = [
-        forbid_gradient(x, inputs[:2], _NO_GRADIENT) if jnp.issubdtype(x.dtype, jnp.floating) else x
+        forbid_gradient(x, (problem, staged), _NO_GRADIENT)
+        if jnp.issubdtype(x.dtype, jnp.floating)
+        else x
         for x in data
     ]
     params, proposal, log_m = skeleton.fill(guarded)
@@ -153,12 +158,12 @@ def _boxed(family: Callable[[Any], Any], params: Any) -> _Box:
     return _Box(*separate(as_distribution(family(params))))
 
 
-@compiled
+@set_up
 def _tune(
-    problem: Problem, family: Staged, init: Any, bounds: Any, optimizer: Any
+    problem: Problem, family: tuple[list[Any], Program], init: Any, bounds: Any, optimizer: Any
 ) -> tuple[Tuning, Report]:
     def proposal_at(params: Any) -> Distribution:
-        box = family(params)
+        box = Staged(*family)(params)
         return box.skeleton.fill(box.data)
 
     params, log_m, report = minimise(problem, proposal_at, init, bounds, optimizer)
