@@ -30,6 +30,7 @@ from jaxmc.proposals.tuning.minimisers import check_optimizer
 from jaxmc.runtime.compiled import Skeleton, separate
 from jaxmc.runtime.portable import Portable
 
+_MOST_ON_HOST = 16  # Coordinates. With more, the searches take NumPy longer than compiling does.
 _NO_GRADIENT = (
     "The result of tune_proposal has no derivative. Differentiate "
     "find_envelope(log_density, jax.lax.stop_gradient(tuning.proposal)).log_m instead."
@@ -99,9 +100,11 @@ def tune_proposal(
     problem = problem_of(log_density, family(init), support, must_cover=False)
     staged = stage(Partial(_boxed, family), init, name="family")
     family_parts = staged.captured, staged.program  # It is no formula for the evaluator.
-    tuning = enforce(
-        *_tune(*frozen((problem, family_parts, init, bounds)), optimizer), _explain, throw
-    )
+    # An Optax optimiser takes thousands of steps, which are too many for the host.
+    is_short = optimizer is None and problem.target.low.size <= _MOST_ON_HOST
+    tune = _tune if is_short else _tune.by_xla
+    found = tune(*frozen((problem, family_parts, init, bounds)), optimizer)
+    tuning = enforce(*found, _explain, throw)
     data, skeleton = separate((tuning.params, tuning.proposal, tuning.log_m))
     guarded = [
         forbid_gradient(x, (problem, staged), _NO_GRADIENT)
