@@ -1,5 +1,7 @@
 """Random programs, and the check that interval evaluation encloses a function."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,8 +10,24 @@ from jax.scipy import special
 
 from jaxmc.bounds.enclose import bound, enclose
 from jaxmc.bounds.interval import Interval
-from jaxmc.formulas.staging import stage
+from jaxmc.formulas.staging import Staged, stage
 from jaxmc.numerics.series import log_weighted_sum
+from jaxmc.runtime.host.plan import Plan
+
+
+def in_numpy(fn):
+    """Like `jax.jit`, in the host's arithmetic."""
+
+    def run(*args):
+        closed, kinds = jax.make_jaxpr(fn, return_shape=True)(*args)
+        with np.errstate(all="ignore"):
+            results = Plan(closed).given()(*map(np.asarray, jax.tree.leaves(args)))
+        return jax.tree.unflatten(jax.tree.structure(kinds), results)
+
+    return run
+
+
+ARITHMETICS = {"numpy": in_numpy, "xla": jax.jit}
 
 UNARY = [
     jnp.negative, jnp.abs, jnp.square, jnp.sqrt, lax.rsqrt, jnp.cbrt, jnp.exp, jnp.exp2, jnp.expm1,
@@ -91,14 +109,30 @@ UNDERFLOWING = [
     lambda a, b: jnp.sum(small(a) * pair(a, b) * GRID) / small(a),
     lambda a, b: jnp.log(jnp.sqrt(special.erfc(a)) / (1 + b * b)),
 ]
-KINDS = {"tables": TABLES, "mapped": MAPPED, "complex": COMPLEX, "underflow": UNDERFLOWING}
+LIKE_TERMS = [
+    lambda a, b: jnp.log(sum(k * jnp.exp(-((a - k) ** 2) / (1 + k * b * b)) for k in KNOTS[3:])),
+    lambda a, b: a - 1 + jnp.sin(a) - jnp.sin(b) + b + jnp.sin(a) - jnp.sin(a) + 2,
+    lambda a, b: sum(jnp.where(a > k, jnp.logaddexp(a, k * b), k) for k in KNOTS[1:6]),
+    lambda a, b: sum(x * y for x in (a, b, 2.0) for y in (a, b, 3.0, 4.0)),
+    lambda a, b: sum(jnp.tanh(sum(j * k * a - b for j in GRID.flat)) for k in GRID.flat),
+    lambda a, b: sum(jnp.interp(a * k, KNOTS, HEIGHTS) * b for k in GRID.flat),
+    lambda a, b: b + sum(jax.jit(lambda _, k: 2 * k)(a, k) for k in GRID.flat) * a,
+    lambda a, b: sum(lax.cond(a > k, jnp.cos, jnp.abs, k * b) + (a - k) ** 3.0 for k in GRID.flat),
+]
+KINDS = {
+    "tables": TABLES,
+    "mapped": MAPPED,
+    "complex": COMPLEX,
+    "underflow": UNDERFLOWING,
+    "like terms": LIKE_TERMS,
+}
 
 
 def random_program(rng, steps):
     """A function of two coordinates. Each step takes earlier values, so some are used twice."""
     plan = []
     for count in range(2, steps + 2):
-        family = [UNARY, BINARY, *KINDS.values()][rng.choice(6, p=[0.3, 0.2] + [0.125] * 4)]
+        family = [UNARY, BINARY, *KINDS.values()][rng.choice(7, p=[0.3, 0.2] + [0.1] * 5)]
         places = [count - 1, rng.integers(count)][: 1 if family is UNARY else 2]
         plan.append((family[rng.integers(len(family))], rng.permutation(places)))
 
@@ -119,8 +153,9 @@ def random_boxes(rng, shape, dtype):
     return Interval(low.astype(dtype), (low + width).astype(dtype))
 
 
-def assert_encloses(fn, boxes, rng):
-    """Computed values lie in the plain enclosure, and up to their own rounding in the tight one."""
+def assert_encloses(fn, boxes, rng, arithmetic):
+    """XLA's values lie in the plain enclosure, and up to their own rounding in the tight one."""
+    run = ARITHMETICS[arithmetic]
     staged = stage(fn, boxes.low[0], name="fn")
     shares = np.append([0, 1], rng.random(14)).reshape((-1,) + (1,) * boxes.low.ndim)
     shares = np.where(rng.random((16, *boxes.low.shape)) < 0.5, shares, 1 - shares)
@@ -129,11 +164,14 @@ def assert_encloses(fn, boxes, rng):
     )
     # The boxes, and then each point as a box, so that one program serves for both.
     ends = Interval(*(np.concatenate([end[None], points]) for end in boxes))
-    plain = jax.jit(jax.vmap(jax.vmap(lambda box: enclose(staged, box))))(ends)
-    tight = jax.jit(jax.vmap(lambda box: bound(staged, box).range))(boxes)
+    plain = run(jax.vmap(jax.vmap(lambda box: enclose(staged, box))))(ends)
+    tight = run(jax.vmap(lambda box: bound(staged, box).range))(boxes)
     (low, high), nan, tight = jax.tree.map(np.asarray, (plain.range, plain.nan, tight))
+    compute = jax.jit(jax.vmap(fn))
+    if arithmetic == "numpy":  # Its constants are those of an eager call, which XLA cannot fold.
+        compute = functools.partial(jax.jit(Staged.over), staged)
     # Row by row, since JAX 0.10 drops a NaN from the maximum of 4,096 elements or more.
-    values = np.stack(list(map(jax.jit(jax.vmap(fn)), points)))
+    values = np.stack(list(map(compute, points)))
     undefined = np.isnan(values)
     for name, holds in {
         "range": undefined | ((values >= low[0]) & (values <= high[0])),

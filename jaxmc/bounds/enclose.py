@@ -47,10 +47,13 @@ class Bounds(NamedTuple):
 @query
 def enclose(fn: Staged, box: Interval, direction: Array | None = None) -> Enclosure:
     """Enclose `fn`, which returns one number, and its derivative along `direction`."""
-    slope = None if direction is None else iv.exactly(direction)
-    point = Enclosure(box, slope, jnp.zeros(box.low.shape, bool))
+    slope = None if direction is None else ops.lift(direction).range
+    if jnp.issubdtype(box.low.dtype, jnp.floating):
+        box = Interval(*map(iv.nan_as, box, (-np.inf, np.inf)))
+    point = Enclosure(iv.flushable(Interval(*box)), slope, jnp.zeros(box.low.shape, bool))
     (result,) = interpreter.run(fn.program.jaxpr, [*fn.captured, point], Origins())
-    return jax.tree.map(lambda x: x.reshape(()), ops.lift(result))
+    value, slope, nan = jax.tree.map(lambda x: x.reshape(()), ops.lift(result))
+    return Enclosure(Interval(*value), slope and Interval(*slope), nan)
 
 
 @query

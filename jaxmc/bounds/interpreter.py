@@ -2,93 +2,150 @@
 
 import functools
 import math
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.extend import core
 
+from jaxmc.bounds import interval as iv
 from jaxmc.bounds import operations as ops
+from jaxmc.bounds.hoisting import LARGE
+from jaxmc.bounds.like_terms import batch_like_terms
 from jaxmc.bounds.operations import Enclosure
-from jaxmc.bounds.rules import calls, complexes, shifted_sums
+from jaxmc.bounds.rules import calls, complexes, matching, primitives, shifted_sums
 from jaxmc.bounds.rules.complexes import Complex
-from jaxmc.bounds.rules.primitives import enclose_primitive
 from jaxmc.bounds.underflow import Origins
 from jaxmc.cpu.kernels import stored
-from jaxmc.jaxprs import called, scan_layout
+from jaxmc.jaxprs import AnyJaxpr, called, interpret, opened, scan_layout
+from jaxmc.runtime.fingerprint import settings
+from jaxmc.runtime.host.plan import kernel
 
 _LONGEST_LOOP = 256  # A `scan` is unrolled.
 # XLA may compute a fused value anew at each use, which takes time exponential in a chain's length.
 _LONGEST_CHAIN = 6
+# These round nothing, so NumPy and XLA agree on them.
+_EXACT = {*primitives.REARRANGEMENTS, *primitives.IDENTITIES, "convert_element_type", "neg", "abs"}
 _LOG_BASES = {"log": math.e, "log2": 2.0}
 
 
-def run(closed: Any, inputs: list[Any], origins: Origins) -> list[Any]:
+@dataclass(frozen=True)
+class _Operation:
+    """An equation as the key to its traced rule. It equals those that have the same rule."""
+
+    eqn: core.JaxprEqn = field(compare=False)
+    key: Hashable
+
+
+def run(closed: AnyJaxpr, inputs: list[Any], origins: Origins) -> list[Any]:
     """The outputs of a jaxpr. Each is an enclosure, or an array if it does not vary."""
-    jaxpr = getattr(closed, "jaxpr", closed)
-    values = dict(zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True))
-    values.update(zip(jaxpr.invars, inputs, strict=True))
-    made_by = {out: eqn for eqn in jaxpr.eqns for out in eqn.outvars}
+    closed = batch_like_terms(closed, tuple(map(_varies, inputs)))
+    made_by = {out: eqn for eqn in opened(closed).eqns for out in eqn.outvars}
+    live, values = _live_equations(opened(closed)), dict[int, Any]()
 
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, core.Literal) else values[atom]
+    def apply(eqn: core.JaxprEqn, arguments: list[Any]) -> list[Any]:
+        if eqn not in live:
+            return [None] * len(eqn.outvars)
+        values.update(zip(map(id, eqn.invars), arguments, strict=True))
+        if whole := shifted_sums.enclose_shifted_sum(eqn, made_by, lambda atom: values[id(atom)]):
+            return _noted([whole], "log_sum_exp", arguments, origins)
+        return _enclose(eqn, arguments, origins)
 
-    sloped = 0
-    for eqn in _live_equations(jaxpr):
-        arguments = [read(atom) for atom in eqn.invars]
-        if not any(map(_varies, arguments)):
-            outputs = ops.bind(eqn, *arguments)
-        else:
-            outputs = shifted_sums.enclose_shifted_sum(eqn, made_by, read)
-            outputs = outputs or _enclose(eqn, arguments, origins)
-        outputs = outputs if eqn.primitive.multiple_results else [outputs]
-        for output in filter(_varies, outputs):
-            origins.note(output, eqn.primitive.name, arguments, eqn)
-        if any(map(_has_slope, outputs)):
-            # A complex operation is several real ones.
-            sloped += _LONGEST_CHAIN // 2 if isinstance(outputs[0], Complex) else 1
-            if sloped >= _LONGEST_CHAIN:
-                sloped, fused, outputs = 0, outputs, stored(outputs)
-                for output, original in zip(outputs, fused, strict=True):
-                    origins.note(output, "copy", [original])
-        values.update(zip(eqn.outvars, outputs, strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
+    return interpret(closed, inputs, apply)
 
 
 def _varies(value: Any) -> bool:
     return isinstance(value, Enclosure | Complex)
 
 
-def _has_slope(value: Any) -> bool:
-    return _varies(value) and bool((value.size if isinstance(value, Complex) else value).slope)
-
-
-def _live_equations(jaxpr: core.Jaxpr) -> list[core.JaxprEqn]:
-    needed, live = {atom for atom in jaxpr.outvars if isinstance(atom, core.Var)}, []
+def _live_equations(jaxpr: core.Jaxpr) -> set[core.JaxprEqn]:
+    needed, live = set(map(id, jaxpr.outvars)), set()
     for eqn in reversed(jaxpr.eqns):
-        if needed.intersection(eqn.outvars):
-            needed.update(atom for atom in eqn.invars if isinstance(atom, core.Var))
-            live.append(eqn)
-    return live[::-1]
+        if needed.intersection(map(id, eqn.outvars)):
+            needed.update(map(id, eqn.invars))
+            live.add(eqn)
+    return live
 
 
-def _enclose(eqn: Any, inputs: list[Any], origins: Origins) -> Any:
+def _enclose(eqn: Any, inputs: list[Any], origins: Origins) -> list[Any]:
     name, params = eqn.primitive.name, eqn.params
+    if not any(map(_varies, inputs)) and name != "written_sum":
+        return _bind(eqn, *inputs) if name in _EXACT else _by_xla(_operation(eqn))(*inputs)
+    if name in primitives.IDENTITIES or matching.keeps_dtype(eqn):
+        return inputs
     if (body := called(eqn)) is not None:
-        return calls.enclose_call(eqn, body, inputs, origins) or run(body, inputs, origins)
+        found = calls.may_be_known(eqn) and _by_rule(eqn, inputs)
+        if not found:
+            return run(body, inputs, origins)
+        value, *logarithm = found
+        return _noted([value], "exp" if logarithm else name, logarithm or inputs, origins)
     if name == "cond":
         results = [run(branch, inputs[1:], origins) for branch in params["branches"]]
         select, outputs = functools.partial(ops.select, ops.lift(inputs[0])), []
         for cases in zip(*results, strict=True):
-            outputs.append(complexes.partwise(select, *cases))
-            origins.note(outputs[-1], "select_n", [inputs[0], *cases])
+            chosen = complexes.partwise(select, *cases)
+            outputs += _noted([chosen], "select_n", [inputs[0], *cases], origins)
         return outputs
     if name == "scan" and params["length"] <= _LONGEST_LOOP:
         return _unroll(eqn, inputs, origins)
+    outputs = _by_rule(eqn, inputs)
+    if name in _LOG_BASES and isinstance(inputs[0], Enclosure):
+        outputs = [origins.tighten(outputs[0], inputs[0], _LOG_BASES[name])]
+    return _noted(outputs, name, inputs, origins, eqn)
+
+
+def _operation(eqn: Any) -> _Operation:
+    kinds = tuple(atom.aval for atom in (*eqn.invars, *eqn.outvars))
+    return _Operation(eqn, (eqn.primitive, settings(eqn, rules=False), kinds))
+
+
+def _bind(eqn: core.JaxprEqn, *inputs: Any) -> list[Any]:
+    return _listed(eqn, ops.bind(eqn, *inputs))
+
+
+@functools.lru_cache(256)
+def _by_xla(operation: _Operation) -> Callable[..., list[Any]]:
+    """A constant is taken as exact, so the host too must have it as XLA rounds it."""
+    return kernel(lambda *inputs: _bind(operation.eqn, *inputs))
+
+
+def _by_rule(eqn: Any, inputs: list[Any]) -> list[Any]:
+    # The work on a table must stay in view of `hoisted`.
+    large = any(atom.aval.size >= LARGE for atom in eqn.invars)
+    twice = len(inputs) == 2 and inputs[0] is inputs[1]
+    return (_rule if large else _traced_once)(_operation(eqn), iv.has_allowances(), twice, inputs)
+
+
+def _rule(operation: _Operation, _allowances: bool, twice: bool, inputs: list[Any]) -> list[Any]:
+    eqn: Any = operation.eqn
+    inputs = inputs[:1] * 2 if twice else inputs  # x * x is a square.
+    if (body := called(eqn)) is not None:
+        return calls.enclose_call(eqn, body, inputs)
     if any(jnp.issubdtype(v.aval.dtype, jnp.complexfloating) for v in (*eqn.invars, *eqn.outvars)):
-        return complexes.enclose_complex(eqn, inputs)
-    result = enclose_primitive(eqn, inputs)
-    return origins.tighten(result, inputs[0], _LOG_BASES[name]) if name in _LOG_BASES else result
+        return _listed(eqn, complexes.enclose_complex(eqn, inputs))
+    return _listed(eqn, primitives.enclose_primitive(eqn, inputs))
+
+
+_traced_once = jax.jit(_rule, static_argnums=(0, 1, 2))
+
+
+def _listed(eqn: core.JaxprEqn, results: Any) -> list[Any]:
+    return list(results) if eqn.primitive.multiple_results else [results]
+
+
+def _noted(
+    outputs: list[Any], name: str, inputs: list[Any], origins: Origins, eqn: Any = None
+) -> list[Any]:
+    """Note where results come from, and send them through memory if they end a long chain."""
+    # A complex operation is several real ones.
+    steps = origins.steps_behind(inputs) + (3 if isinstance(outputs[0], Complex) else 1)
+    if steps >= _LONGEST_CHAIN:
+        outputs, steps = stored(outputs), 0
+    for output in outputs:
+        origins.note(output, name, inputs, eqn, steps)
+    return outputs
 
 
 def _unroll(eqn: core.JaxprEqn, inputs: list[Any], origins: Origins) -> list[Any]:

@@ -1,4 +1,8 @@
-"""Intervals of floats, and arithmetic on them that rounds outward."""
+"""Intervals of floats, and arithmetic on them that rounds outward.
+
+XLA flushes a subnormal result to zero and NumPy does not. Whichever computes the ends, they hold
+both results: an end that would be subnormal moves out to zero or to the least normal float.
+"""
 
 import contextlib
 import contextvars
@@ -12,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 ARITHMETIC_ULPS = 2.0  # Half a unit for the operation, and the rest for rounding the widening.
-_SUM_BLOCK = 16
+SUM_BLOCK = 16
 _rigorous = contextvars.ContextVar("rigorous", default=True)
 
 
@@ -21,6 +25,14 @@ class Interval(NamedTuple):
 
     low: Array
     high: Array
+
+
+class Number(Interval):
+    """One number, or a subnormal one and zero. Like `Size`, it allows shorter rules."""
+
+
+class Size(Interval):
+    """An interval that is known, while tracing, not to be negative."""
 
 
 @contextlib.contextmanager
@@ -44,7 +56,19 @@ def has_allowances() -> bool:
 def exactly(x: Any) -> Interval:
     """The interval of one value."""
     x = jnp.asarray(x)
-    return Interval(x, x)
+    return Number(x, x)
+
+
+def flushable(a: Interval) -> Interval:
+    """Make room for ends that come from outside, and may be subnormal."""
+    if not has_allowances() or not jnp.issubdtype(a.low.dtype, jnp.floating):
+        return a
+    tiny = jnp.finfo(a.low.dtype).tiny
+    low, high = (
+        jnp.where(jnp.abs(end) < tiny, outer(tiny * jnp.sign(end), 0), end)
+        for end, outer in zip(a, (jnp.minimum, jnp.maximum), strict=True)
+    )
+    return type(a)(low, high)
 
 
 def limits(dtype: Any) -> tuple[Any, Any]:
@@ -59,46 +83,68 @@ def everything(like: Array) -> Interval:
     return Interval(*(jnp.full_like(like, end) for end in limits(like.dtype)))
 
 
-def outward(low: Array, high: Array, ulps: Any = ARITHMETIC_ULPS, absolute: Any = 0.0) -> Interval:
+def _factors(like: Array, ulps: Any) -> tuple[Any, Any]:
+    """What to multiply by, to move so many roundings towards zero and away from it."""
+    eps = float(jnp.finfo(like.dtype).eps)
+    return 1 - ulps * eps, 1 + ulps * eps
+
+
+def widened(low: Array, high: Array, ulps: Any, absolute: float = 0.0) -> Interval:
     """Widen computed ends by `ulps` roundings of themselves and `absolute` roundings of 1."""
-    if not jnp.issubdtype(low.dtype, jnp.floating):
-        return Interval(low, high)
-    eps = float(jnp.finfo(low.dtype).eps)
-    grow, shrink = 1 + ulps * eps, 1 - ulps * eps
-    if has_allowances():
-        low, high = low * jnp.where(low < 0, grow, shrink), high * jnp.where(high > 0, grow, shrink)
-        if not isinstance(absolute, float) or absolute:
-            low, high = low - absolute * eps, high + absolute * eps
-    return Interval(
-        jnp.where(jnp.isnan(low), -np.inf, low), jnp.where(jnp.isnan(high), np.inf, high)
-    )
-
-
-def unflushed(a: Interval, negative: Any, positive: Any) -> Interval:
-    """Reach the least float on each side of zero where a value may lie: XLA flushes less."""
     if not has_allowances():
-        return a
-    tiny = jnp.finfo(a.low.dtype).tiny
+        return Interval(low, high)
+    shrink, grow = _factors(low, ulps)
+    low, high = jnp.minimum(low * shrink, low * grow), jnp.maximum(high * shrink, high * grow)
+    margin = absolute * float(jnp.finfo(low.dtype).eps)
+    return Interval(low - margin, high + margin) if margin else Interval(low, high)
+
+
+def outward(low: Array, high: Array, ulps: Any = ARITHMETIC_ULPS, absolute: Any = 0.0) -> Interval:
+    """`widened`, where an end that is NaN means no bound."""
+    return Interval(*map(nan_as, widened(low, high, ulps, absolute), (-np.inf, np.inf)))
+
+
+def nan_as(x: Array, value: float) -> Array:
+    """x, with a value in place of NaN."""
+    return jnp.where(jnp.isnan(x), value, x)
+
+
+def rounded(
+    low: Array, high: Array, signs: tuple[Any, Any], ulps: Any = ARITHMETIC_ULPS, least: int = 1
+) -> Interval:
+    """`widened`, for a result that may be flushed below `least` times the least normal float.
+
+    `signs` tells where the exact result can be negative, and where it can be positive.
+    """
+    if not has_allowances():
+        return (Size if signs[0] is False else Interval)(low, high)
+    inner, outer = (Interval(low * factor, high * factor) for factor in _factors(low, ulps))
+    return _by_signs(inner, outer, signs, least)
+
+
+def _by_signs(inner: Interval, outer: Interval, signs: tuple[Any, Any], least: int = 1) -> Interval:
+    """Each end from `outer` if its side of zero has values. Else from `inner`, where NaN is 0."""
+    tiny, (negative, positive) = least * jnp.finfo(inner.low.dtype).tiny, signs
+    low = jnp.where(inner.low >= tiny, inner.low, 0)
+    if negative is False:
+        return Size(low, jnp.where(positive, jnp.maximum(outer.high, tiny), 0))
+    high = jnp.where(inner.high <= -tiny, inner.high, 0)
     return Interval(
-        jnp.where(negative, jnp.minimum(a.low, -tiny), a.low),
-        jnp.where(positive, jnp.maximum(a.high, tiny), a.high),
+        jnp.where(negative, jnp.minimum(outer.low, -tiny), low),
+        jnp.where(positive, jnp.maximum(outer.high, tiny), high),
     )
 
 
-def _signs_of_product(a: Interval, b: Interval) -> tuple[Array, Array]:
-    """Whether a * b can be negative, and whether it can be positive."""
-    (a_below, a_above), (b_below, b_above) = ((x.low < 0, x.high > 0) for x in (a, b))
-    return (a_below & b_above) | (a_above & b_below), (a_above & b_above) | (a_below & b_below)
+def signs_of(a: Interval) -> tuple[Any, Array]:
+    """Whether a can be negative, and whether it can be positive."""
+    return not isinstance(a, Size) and a.low < 0, a.high > 0
 
 
 def recast(a: Interval, dtype: Any) -> Interval:
     """The interval in another type of float."""
-    if a.low.dtype == dtype:
-        return a
     ends = Interval(*(end.astype(dtype) for end in a))
-    if jnp.finfo(dtype).bits > jnp.finfo(a.low.dtype).bits:
-        return ends
-    return unflushed(outward(*ends), a.low < 0, a.high > 0)
+    exact = dtype == a.low.dtype or jnp.finfo(dtype).bits > jnp.finfo(a.low.dtype).bits
+    return ends if exact else rounded(*ends, signs_of(a))
 
 
 def where(test: Array, a: Interval, b: Interval) -> Interval:
@@ -114,6 +160,11 @@ def hull(a: Interval, b: Interval) -> Interval:
 def clip(a: Interval, low: Any, high: Any) -> Interval:
     """The part within a domain or range."""
     return Interval(jnp.clip(a.low, low, high), jnp.clip(a.high, low, high))
+
+
+def positive_part(a: Interval) -> Interval:
+    """max(a, 0)."""
+    return a if isinstance(a, Size) else Size(jnp.maximum(a.low, 0), jnp.maximum(a.high, 0))
 
 
 def holds_zero(a: Interval) -> Array:
@@ -133,41 +184,61 @@ def holds_infinity(a: Interval) -> Array:
 
 def negate(a: Interval) -> Interval:
     """-a."""
-    return Interval(-a.high, -a.low)
+    return (Number if isinstance(a, Number) else Interval)(-a.high, -a.low)
 
 
 def magnitude(a: Interval) -> Interval:
     """|a|."""
-    return Interval(jnp.maximum(jnp.maximum(a.low, -a.high), 0), jnp.maximum(-a.low, a.high))
+    if isinstance(a, Size):
+        return a
+    return Size(jnp.maximum(jnp.maximum(a.low, -a.high), 0), jnp.maximum(-a.low, a.high))
+
+
+def subtract(a: Interval, b: Interval) -> Interval:
+    """a - b. If a is surely infinite, the result is that or NaN, whatever b may be."""
+    low, high = nan_as(a.low - b.high, np.inf), nan_as(a.high - b.low, -np.inf)
+    return rounded(jnp.minimum(low, high), high, (a.low < b.high, a.high > b.low))
 
 
 def add(a: Interval, b: Interval) -> Interval:
     """a + b."""
-    total = unflushed(outward(a.low + b.low, a.high + b.high), a.low < -b.low, a.high > -b.high)
-    # A term that is surely -inf makes the sum -inf or NaN, whatever the other may be.
-    sunk, risen = (a.high == -np.inf) | (b.high == -np.inf), (a.low == np.inf) | (b.low == np.inf)
-    return Interval(
-        jnp.where(risen & ~sunk, np.inf, total.low), jnp.where(sunk, -np.inf, total.high)
-    )
+    return subtract(a, negate(b))
 
 
-def subtract(a: Interval, b: Interval) -> Interval:
-    """a - b."""
-    return add(a, negate(b))
+def _at_corners(op: Callable[[Array, Array], Array], a: Interval, b: Interval) -> Interval:
+    """Zero times an infinite end counts as zero, since the end is only a bound."""
+    firsts, seconds = (x[:1] if isinstance(x, Number) else x for x in (a, b))
+    values = [nan_as(op(x, y), 0) for x in firsts for y in seconds]
+    return Interval(functools.reduce(jnp.minimum, values), functools.reduce(jnp.maximum, values))
+
+
+def _turned(a: Interval, sign: Array) -> Interval:
+    """a times -1, 0 or 1. An end may be NaN for 0."""
+    ends = a.low * sign, a.high * sign
+    return Interval(jnp.minimum(*ends), jnp.maximum(*ends))
 
 
 def multiply(a: Interval, b: Interval) -> Interval:
-    """a * b. Zero times an infinite end counts as zero, since the end is only a bound."""
-    ends = [
-        (x, y) for x in (a[:1] if a.low is a.high else a) for y in (b[:1] if b.low is b.high else b)
-    ]
-    products = [jnp.where((x == 0) | (y == 0), 0, x * y) for x, y in ends]
-    low, high = functools.reduce(jnp.minimum, products), functools.reduce(jnp.maximum, products)
-    return unflushed(outward(low, high), *_signs_of_product(a, b))
+    """a * b."""
+    if not has_allowances():
+        return _at_corners(jnp.multiply, a, b)
+    a, b = sorted((a, b), key=lambda x: (isinstance(x, Size), isinstance(x, Number)))
+    if isinstance(b, Number):
+        a, b = _turned(a, jnp.sign(b.low + b.high)), magnitude(b)
+    (a_below, a_above), (b_below, b_above) = signs_of(a), signs_of(b)
+    if not isinstance(b, Size):
+        negative = (a_below & b_above) | (a_above & b_below)
+        positive = (a_above & b_above) | (a_below & b_below)
+        return rounded(*_at_corners(jnp.multiply, a, b), (negative, positive))
+    shrink, grow = _factors(b.low, ARITHMETIC_ULPS)
+    inner, outer = (Interval(a.low * k, a.high * k) for k in (b.low * shrink, b.high * grow))
+    return _by_signs(inner, outer, (a_below is not False and a_below & b_above, a_above & b_above))
 
 
 def scale(a: Interval, factor: float) -> Interval:
     """a times a constant."""
+    if factor == 2:  # Which is exact.
+        return type(a)(2 * a.low, 2 * a.high)
     return multiply(a, exactly(jnp.asarray(factor, a.low.dtype)))
 
 
@@ -177,61 +248,64 @@ def shift(a: Interval, offset: float) -> Interval:
 
 
 def divide(a: Interval, b: Interval) -> Interval:
-    """a / b."""
-    # An end at zero is approached from inside the interval.
-    near = jnp.where(b.low == 0, 0.0, b.low), jnp.where(b.high == 0, -0.0, b.high)
-    quotients = [
-        jnp.where((x == 0) | (jnp.isinf(x) & jnp.isinf(y)), 0, x / y) for x in a for y in near
-    ]
-    low, high = functools.reduce(jnp.minimum, quotients), functools.reduce(jnp.maximum, quotients)
-    # XLA may multiply by a rounded reciprocal, which flushes to zero for the largest divisors.
-    huge = magnitude(b).high > 1 / jnp.finfo(low.dtype).tiny
-    most = magnitude(a).high * jnp.finfo(low.dtype).tiny
-    low = jnp.where(huge, jnp.minimum(low, jnp.where((a.low >= 0) & (b.low > 0), 0, -most)), low)
-    high = jnp.where(huge, jnp.maximum(high, jnp.where((a.high <= 0) & (b.low > 0), 0, most)), high)
-    crosses = ((b.low < 0) & (b.high > 0)) | ((b.low == 0) & (b.high == 0))
-    quotient = unflushed(outward(low, high, 2 * ARITHMETIC_ULPS), *_signs_of_product(a, b))
-    return where(crosses, everything(low), quotient)
+    """a / b. An end of b at zero is approached from inside the interval."""
+    if isinstance(b, Number) and not has_allowances():
+        return where(b.low == 0, everything(a.low), _at_corners(jnp.divide, a, b))
+    side = jnp.sign(b.high if isinstance(b, Size) else jnp.sign(b.low) + jnp.sign(b.high))
+    a, size = a if isinstance(b, Size) else _turned(a, side), magnitude(b)
+    if has_allowances():  # XLA too may multiply by a reciprocal, which can be flushed.
+        quotient = multiply(a, reciprocal(size))
+    else:
+        quotient = _at_corners(jnp.divide, a, Interval(jnp.abs(size.low), size.high))
+    return where(side == 0, everything(a.low), quotient)
 
 
 def reciprocal(a: Interval) -> Interval:
     """1 / a."""
-    return divide(exactly(jnp.ones_like(a.low)), a)
+    if not isinstance(a, Size):
+        return divide(exactly(jnp.ones_like(a.low)), a)
+    return rounded(jnp.where(a.high > 0, 1 / a.high, 0), 1 / jnp.abs(a.low), (False, True))
 
 
 def integer_power(a: Interval, n: int) -> Interval:
     """a^n."""
     if n < 0:
-        return reciprocal(integer_power(a, -n))
+        return divide(exactly(jnp.ones_like(a.low)), integer_power(a, -n))
+    if n <= 1:
+        return a if n else exactly(jnp.ones_like(a.low))
     a = a if n % 2 else magnitude(a)
-    power = outward(lax.integer_pow(a.low, n), lax.integer_pow(a.high, n), n + 1.0)
-    return unflushed(power, a.low < 0, a.high > 0)
+    return rounded(lax.integer_pow(a.low, n), lax.integer_pow(a.high, n), signs_of(a), n + 1.0)
 
 
 def rising(fn: Callable[[Array], Array], a: Interval, ulps: Any, absolute: float = 0.0) -> Interval:
-    """An increasing function."""
-    return outward(fn(a.low), fn(a.high), ulps, absolute)
+    """An increasing function whose values neither underflow nor are NaN."""
+    return widened(fn(a.low), fn(a.high), ulps, absolute)
 
 
-def total(a: Interval, axes: Sequence[int]) -> Interval:
+def total(a: Interval, axes: Sequence[int], block: int = SUM_BLOCK) -> Interval:
     """The sum over some axes. Adding in blocks keeps the rounding to a few steps."""
     count = math.prod(a.low.shape[axis] for axis in axes)
     ends = (jnp.moveaxis(end, axes, range(len(axes))) for end in a)
-    a = Interval(*(end.reshape((count, *end.shape[len(axes) :])) for end in ends))
+    a = type(a)(*(end.reshape((count, *end.shape[len(axes) :])) for end in ends))
     if count <= 1:
         return Interval(*(jnp.sum(end, axis=0, dtype=end.dtype) for end in a))
-    if count > _SUM_BLOCK:
-        spare = [(0, -count % _SUM_BLOCK)] + [(0, 0)] * (a.low.ndim - 1)
-        blocks = (jnp.pad(end, spare).reshape(_SUM_BLOCK, -1, *end.shape[1:]) for end in a)
-        return total(total(Interval(*blocks), (0,)), (0,))
+    if count > block:
+        spare = [(0, -count % block)] + [(0, 0)] * (a.low.ndim - 1)
+        blocks = (jnp.pad(end, spare).reshape(block, -1, *end.shape[1:]) for end in a)
+        return total(total(type(a)(*blocks), (0,)), (0,))
     # In whatever order, each addition errs by at most half a rounding of the sum of magnitudes.
-    ulps = 0.5 * (count + 3)
-    gains, losses = (
-        outward(jnp.sum(part(a.low, 0), axis=0), jnp.sum(part(a.high, 0), axis=0), ulps)
-        for part in (jnp.maximum, jnp.minimum)
-    )
-    # Terms of both signs can cancel and be flushed, which each time uses up two of them.
-    mixed = (gains.high > 0) & (losses.low < 0)
-    flushed = jnp.where(mixed, count // 2 * jnp.finfo(a.low.dtype).tiny, 0)
-    low, high = add(gains, losses)
-    return Interval(low - flushed, high + flushed)
+    shrink, grow = _factors(a.low, 0.5 * (count + 3) * has_allowances())
+
+    parts = positive_part(a), positive_part(negate(a))
+    gains, losses = (Size(part.low.sum(0) * shrink, part.high.sum(0) * grow) for part in parts)
+    if isinstance(a, Size):
+        return gains
+    # Terms of both signs can cancel. They may then be flushed, which each time uses up two of
+    # them. And where those of one sign overflow together, the sum need not.
+    mixed, info = (gains.high > 0) & (losses.high > 0), jnp.finfo(a.low.dtype)
+
+    def allowing(summed: Interval, part: Interval) -> Interval:
+        finite = jnp.minimum(summed.low, part.low.max(0, initial=info.max))
+        return where(mixed, Interval(finite, summed.high + count // 2 * info.tiny), summed)
+
+    return subtract(*map(allowing, (gains, losses), parts))

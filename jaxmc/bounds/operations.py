@@ -36,7 +36,7 @@ def lift(value: Any) -> Enclosure:
     if isinstance(value, Enclosure):
         return value
     value = jnp.asarray(value)
-    return Enclosure(iv.exactly(value), None, jnp.isnan(value))
+    return Enclosure(iv.flushable(iv.exactly(value)), None, jnp.isnan(value))
 
 
 def bind(eqn: Any, *inputs: Any, **changes: Any) -> Any:
@@ -66,10 +66,13 @@ def shaped(range: Interval, slope: Interval | None, nan: Array, shape: Any = Non
 
 def apply(function: Function, a: Enclosure) -> Enclosure:
     """A function of one argument."""
-    first, last = function.domain
-    inside = a.range if function.domain == (-np.inf, np.inf) else iv.clip(a.range, first, last)
+    (first, last), inside, nan = function.domain, a.range, a.nan
+    if first > -np.inf:
+        inside = iv.clip(inside, first, last) if first else iv.positive_part(inside)
+        nan |= a.range.low < first
+    if last < np.inf:
+        nan |= a.range.high > last
     value = function.range(inside)
-    nan = a.nan | (a.range.low < first) | (a.range.high > last)
     return _result(value, nan, (a, lambda s: iv.multiply(function.slope(inside, value), s)))
 
 
@@ -80,30 +83,44 @@ def negate(a: Enclosure) -> Enclosure:
 
 def add(a: Enclosure, b: Enclosure) -> Enclosure:
     """a + b."""
-    (a_low, a_high), (b_low, b_high) = a.range, b.range
-    clash = ((a_high == np.inf) & (b_low == -np.inf)) | ((a_low == -np.inf) & (b_high == np.inf))
     slope = iv.add(a.slope, b.slope) if a.slope and b.slope else a.slope or b.slope
-    return shaped(iv.add(a.range, b.range), slope, a.nan | b.nan | clash)
+    value, _, nan = subtract(a, negate(b))
+    return shaped(value, slope, nan)
+
+
+def subtract(a: Enclosure, b: Enclosure) -> Enclosure:
+    """a - b."""
+    x, y = a.range, b.range
+    # A number is infinite at both ends or at neither, so the differences of the range serve.
+    ends = y[::-1] if iv.Number in (type(x), type(y)) else y
+    clash = jnp.isnan(x.low - ends[0]) | jnp.isnan(x.high - ends[1])
+    slope = b.slope and (iv.subtract(a.slope, b.slope) if a.slope else iv.negate(b.slope))
+    return shaped(iv.subtract(x, y), slope or a.slope, a.nan | b.nan | clash)
 
 
 def multiply(a: Enclosure, b: Enclosure) -> Enclosure:
     """a * b."""
     if a is b:
         return integer_power(a, 2)
+    a, b = (b, a) if isinstance(a.range, iv.Number) else (a, b)
     x, y = a.range, b.range
-    clash = (iv.holds_zero(x) & iv.holds_infinity(y)) | (iv.holds_infinity(x) & iv.holds_zero(y))
+    p, q = iv.magnitude(x), iv.magnitude(y)
+    # Zero times infinity. An infinite constant is too rare to ask whether it meets a zero.
+    nan = b.nan | (q.high == np.inf if isinstance(y, iv.Number) else jnp.isnan(p.low * q.high))
+    nan |= a.nan | jnp.isnan(p.high * q.low)
     terms = (a, functools.partial(iv.multiply, y)), (b, functools.partial(iv.multiply, x))
-    return _result(iv.multiply(x, y), a.nan | b.nan | clash, *terms)
+    return _result(iv.multiply(x, y), nan, *terms)
 
 
 def divide(a: Enclosure, b: Enclosure) -> Enclosure:
     """a / b."""
     x, y = a.range, b.range
-    clash = (iv.holds_zero(x) & iv.holds_zero(y)) | (iv.holds_infinity(x) & iv.holds_infinity(y))
+    p, q = iv.magnitude(x), iv.magnitude(y)
+    nan = b.nan | (q.low == 0 if isinstance(y, iv.Number) else jnp.isnan(p.low / q.low))
     value = iv.divide(x, y)
     return _result(
         value,
-        a.nan | b.nan | clash,
+        nan | a.nan | jnp.isnan(p.high * iv.reciprocal(q).low),
         (a, lambda s: iv.divide(s, y)),
         (b, lambda s: iv.negate(_relative(value, s, y))),
     )
@@ -134,17 +151,14 @@ def power(a: Enclosure, b: Enclosure) -> Enclosure:
     """a^b. A negative base needs a fixed whole exponent."""
     x, y = a.range, b.range
     whole = (y.low == y.high) & (y.low == jnp.floor(y.low))
+    logs = functions.log(iv.where(whole, iv.magnitude(x), x))
 
     def raised(y: Interval, odd: Array) -> Interval:
-        def of_positive(x: Interval) -> Interval:
-            return functions.exp(iv.multiply(y, functions.log(x)))
-
-        right, left = of_positive(x), of_positive(iv.negate(x))
-        left = iv.where(odd, iv.negate(left), left)
-        both = iv.where(x.high < 0, left, iv.hull(left, right))
+        size = functions.exp(iv.multiply(y, logs))
+        low = jnp.where(odd & (x.low < 0), -size.high, size.low)
+        high = jnp.where(odd & jnp.where(y.low > 0, x.high <= 0, x.high < 0), -size.low, size.high)
         # With a varying exponent, a negative base still has a value at each whole one.
-        stray = iv.where(y.low == y.high, right, iv.everything(right.low))
-        return iv.where(x.low >= 0, right, iv.where(whole, both, stray))
+        return iv.where((x.low >= 0) | (y.low == y.high), Interval(low, high), iv.everything(low))
 
     odd = y.low % 2 == 1
     value = raised(y, odd)
@@ -152,7 +166,7 @@ def power(a: Enclosure, b: Enclosure) -> Enclosure:
     def in_base(s: Interval) -> Interval:
         lowered = iv.where(whole & (jnp.abs(y.low) < 2**23), iv.exactly(y.low - 1), iv.shift(y, -1))
         slope = iv.where(
-            (y.low < 0) & iv.holds_zero(x), iv.everything(s.low), raised(lowered, ~odd)
+            (y.low < 0) & iv.holds_zero(x), iv.everything(s.low), raised(lowered, whole & ~odd)
         )
         falling = (y.high < 0) & (x.low > 0)
         return iv.multiply(y, iv.where(falling, _relative(value, s, x), iv.multiply(slope, s)))
@@ -223,12 +237,12 @@ def select(which: Enclosure, *cases: Enclosure) -> Enclosure:
     return shaped(value, iv.where(first == last, slope, iv.everything(value.low)), nan)
 
 
-def total(a: Enclosure, axes: Sequence[int]) -> Enclosure:
+def total(a: Enclosure, axes: Sequence[int], block: int = iv.SUM_BLOCK) -> Enclosure:
     """The sum over some axes."""
     axes = tuple(axes)
     clash = jnp.any(a.range.high == np.inf, axes) & jnp.any(a.range.low == -np.inf, axes)
     slope = a.slope and iv.total(a.slope, axes)
-    return Enclosure(iv.total(a.range, axes), slope, jnp.any(a.nan, axes) | clash)
+    return Enclosure(iv.total(a.range, axes, block), slope, jnp.any(a.nan, axes) | clash)
 
 
 def largest(a: Enclosure, axes: Sequence[int]) -> Enclosure:

@@ -7,8 +7,9 @@ back at how its argument was made, and bounds that again in log space.
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -22,25 +23,39 @@ from jaxmc.bounds.rules.complexes import Complex, is_complex
 
 _DEEPEST = 64  # Steps to look back, which keeps the recursion shallow.
 _POWERS = {"square": 2.0, "sqrt": 0.5, "rsqrt": -0.5, "cbrt": 1 / 3}
-_NO_LARGER = ("abs", "neg", "real", "imag", "conj", "convert_element_type", *primitives.IDENTITIES)
+_NO_LARGER = ("abs", "neg", "real", "imag", "conj", "convert_element_type")
 _SUMS = ("add", "add_any", "sub", "complex", "max", "min")
+_TOTALS = ("reduce_sum", "written_sum", "reduce_max", "dot_general")
+# After these the range itself may tell more, since terms cancel or the rule is crude.
+_LOOSE = (*_SUMS, *_TOTALS, "real", "imag", "logistic", "erfc")
+
+
+class _Origin(NamedTuple):
+    value: Any
+    name: str
+    inputs: list[Any]
+    eqn: Any
+    steps: int
 
 
 class Origins:
     """The operation and the inputs that made each enclosure in one run of a function."""
 
     def __init__(self) -> None:
-        self._steps: dict[int, tuple[Any, str, list[Any], Any]] = {}
+        self._origins: dict[int, _Origin] = {}
         self._ceilings: dict[int, Array] = {}
 
-    def note(self, value: Any, name: str, inputs: list[Any], eqn: Any = None) -> None:
-        """Remember how `value` was made, unless that is known."""
-        if all(value is not argument for argument in inputs):
-            self._steps.setdefault(id(value), (value, name, inputs, eqn))
+    def note(self, value: Any, name: str, inputs: list[Any], eqn: Any, steps: int) -> None:
+        """Remember how `value` was made, and from how many steps that were not stored."""
+        self._origins[id(value)] = _Origin(value, name, inputs, eqn, steps)
+
+    def steps_behind(self, values: list[Any]) -> int:
+        """The sum of the steps that were noted for these values."""
+        return sum(self._origins[i].steps for i in set(map(id, values)) if i in self._origins)
 
     def tighten(self, logarithm: Enclosure, argument: Any, base: float) -> Enclosure:
         """Lower the upper end of the log of `argument`."""
-        if id(argument) not in self._steps or not iv.has_allowances():
+        if id(argument) not in self._origins or not iv.has_allowances():
             return logarithm
         ceiling, (low, high) = self._ceiling(argument, _DEEPEST), logarithm.range
         # A value that may overflow keeps its infinite bound, unless it is inf times a flushed zero.
@@ -51,15 +66,14 @@ class Origins:
 
     def _ceiling(self, value: Any, depth: int) -> Array:
         """An upper bound on log |value|."""
-        if id(value) in self._ceilings:
-            return self._ceilings[id(value)]
-        if id(value) not in self._steps or depth == 0:
+        if id(value) not in self._origins or depth == 0:
             return _log_size(value).high
-        ceiling = self._by_rule(*self._steps[id(value)][1:], depth - 1)
-        plain = _log_size(value).high
-        if ceiling is not None:
-            plain = jnp.fmin(plain, _raised(ceiling.astype(plain.dtype)))
-        return self._ceilings.setdefault(id(value), plain)
+        if id(value) not in self._ceilings:
+            _, name, inputs, eqn, _ = self._origins[id(value)]
+            ceiling, plain = self._by_rule(name, inputs, eqn, depth - 1), _log_size(value).high
+            ceiling = plain if ceiling is None else _raised(ceiling.astype(plain.dtype))
+            self._ceilings[id(value)] = jnp.fmin(plain, ceiling) if name in _LOOSE else ceiling
+        return self._ceilings[id(value)]
 
     def _by_rule(self, name: str, inputs: list[Any], eqn: Any, depth: int) -> Array | None:
         def of(number: int) -> Array:
@@ -68,33 +82,29 @@ class Origins:
         first = _real_part(inputs[0])
         if name in _NO_LARGER:
             return of(0) if jnp.issubdtype(first.low.dtype, jnp.floating) else None
-        if name == "mul":
-            return _sum(of(0), of(1))
-        if name == "div":
-            return _sum(of(0), -_log_size(inputs[1]).low)
+        if name in ("mul", "div"):
+            return _sum(of(0), of(1) if name == "mul" else -_log_size(inputs[1]).low)
         if name in _SUMS:
             return jnp.logaddexp(of(0), of(1))
-        if name in ("exp", "logistic"):
-            return first.high
-        if name == "exp2":
-            return first.high * math.log(2)
+        if name in ("exp", "exp2", "logistic"):
+            return first.high * math.log(2) if name == "exp2" else first.high
         if name == "erfc":
             return jnp.where(first.low > 0, -(first.low**2), np.inf)
         if name in (*_POWERS, "integer_pow", "pow"):
             if name == "pow" and any(map(is_complex, inputs)):
                 return None
             power = inputs[1] if name == "pow" else _POWERS.get(name) or eqn.params["y"]
-            ends = Interval(*(end.astype(of(0).dtype) for end in _real_part(power)))
-            return iv.multiply(ends, Interval(_log_size(inputs[0]).low, of(0))).high
-        if name in ("reduce_sum", "reduce_max"):
-            count = math.prod(first.low.shape[axis] for axis in eqn.params["axes"])
-            return jnp.max(of(0), eqn.params["axes"], initial=-np.inf) + math.log(max(count, 1))
-        if name == "reduce_prod":
-            return iv.total(iv.exactly(of(0)), eqn.params["axes"]).high
+            if not isinstance(power, int | float) or name == "pow" or power <= 0:
+                ends = Interval(*(end.astype(of(0).dtype) for end in _real_part(power)))
+                return iv.multiply(ends, Interval(_log_size(inputs[0]).low, of(0))).high
+            return power * of(0)
         if name == "dot_general":
             left, right, axes = primitives.aligned(of(0), of(1), eqn.params["dimension_numbers"])
-            count = math.prod(left.shape[axis] for axis in axes)
-            return jnp.max(_sum(left, right), axes, initial=-np.inf) + math.log(max(count, 1))
+            return _log_total(_sum(left, right), axes)
+        if name in _TOTALS:
+            return _log_total(of(0), eqn.params["axes"])
+        if name == "reduce_prod":
+            return iv.total(iv.exactly(of(0)), eqn.params["axes"]).high
         if name == "select_n":
             cases = (
                 jnp.where((first.low <= k) & (first.high >= k), of(k + 1), -np.inf)
@@ -115,15 +125,20 @@ def _real_part(value: Any) -> Interval:
 def _log_size(value: Any) -> Interval:
     if isinstance(value, Complex):
         return functions.log(value.size.range)
-    ends = (value if isinstance(value, Enclosure) else ops.lift(jnp.abs(value))).range
-    real = jnp.result_type(ends.low, float)
-    return functions.log(iv.magnitude(Interval(*(end.astype(real) for end in ends))))
+    size = iv.magnitude(ops.lift(jnp.abs(value) if is_complex(value) else value).range)
+    return functions.log(iv.Size(*(end.astype(jnp.result_type(end, float)) for end in size)))
 
 
 def _sum(a: Array, b: Array) -> Array:
-    return iv.add(iv.exactly(a), iv.exactly(b)).high
+    return iv.nan_as(a + b, -np.inf)
+
+
+def _log_total(logs: Array, axes: tuple[int, ...]) -> Array:
+    """log(sum(exp(logs))), with a rounding to spare for each term."""
+    spare = math.prod(logs.shape[axis] for axis in axes) * float(jnp.finfo(logs.dtype).eps)
+    return jax.nn.logsumexp(logs, axes) + spare
 
 
 def _raised(log_value: Array) -> Array:
     """Allow for the rounding of a step, and of its bound."""
-    return iv.outward(log_value, log_value, 4.0, 4 * functions.ULPS).high
+    return iv.widened(log_value, log_value, 4.0, 4 * functions.ULPS).high

@@ -11,7 +11,9 @@ from jaxmc.bounds.interval import Interval
 from jaxmc.bounds.rules.tables import largest_between
 from jaxmc.formulas.staging import stage
 from tests.problems import quick
+from tests.programs import ARITHMETICS
 
+in_both = pytest.mark.parametrize("arithmetic", ARITHMETICS)
 RNG = np.random.default_rng(0)
 KNOTS = np.sort(RNG.uniform(-8, 8, 37)).astype(np.float32)
 HEIGHTS = RNG.uniform(0, 5, 37).astype(np.float32)
@@ -88,7 +90,7 @@ BROKEN_LINES = {
 }
 
 
-def check(fn):
+def check(fn, arithmetic):
     """Values lie in the range, and their changes in the slope along the box."""
     rng = np.random.default_rng(1)
     low = np.append(rng.uniform(-10, 10, 1000), KNOTS).astype(np.float32)
@@ -97,7 +99,7 @@ def check(fn):
     points = np.clip(low + shares * (high - low), low, high)
     staged = stage(fn, low[0], name="fn")
     over = jax.vmap(lambda a, b: enclose(staged, Interval(a, b), b - a))
-    found = jax.tree.map(np.asarray, jax.jit(over)(low, high))
+    found = jax.tree.map(np.asarray, ARITHMETICS[arithmetic](over)(low, high))
     values = np.asarray(jax.jit(jax.vmap(jax.vmap(fn)))(points), float)
     inside = (values >= found.range.low) & (values <= found.range.high)
     assert np.all(np.where(np.isnan(values), found.nan, inside))
@@ -108,25 +110,28 @@ def check(fn):
     return found, values, high - low
 
 
+@in_both
 @pytest.mark.parametrize("name", quick(STEPS, "image", "fill", "int8"))
-def test_steps(name):
-    found, values, width = check(STEPS[name])
+def test_steps(name, arithmetic):
+    found, values, width = check(STEPS[name], arithmetic)
     narrow = (width < 3e-3) & np.isfinite(values).all(0)
     assert np.mean(np.isfinite(found.slope.high[narrow])) > 0.9
 
 
+@in_both
 @pytest.mark.parametrize("name", quick(LINES, "interp"))
-def test_a_broken_line_has_a_finite_slope(name):
-    found, values, width = check(LINES[name])
+def test_a_broken_line_has_a_finite_slope(name, arithmetic):
+    found, values, width = check(LINES[name], arithmetic)
     assert np.isfinite(found.slope).all()
     assert not found.nan.any()
     excess = found.range.high - found.range.low - np.ptp(values, axis=0)
     assert np.median(excess[width < 1e-2]) < 1e-2
 
 
+@in_both
 @pytest.mark.parametrize("name", quick(BROKEN_LINES, "repeated"))
-def test_a_broken_line_with_steps(name):
-    found, values, width = check(BROKEN_LINES[name])
+def test_a_broken_line_with_steps(name, arithmetic):
+    found, values, width = check(BROKEN_LINES[name], arithmetic)
     narrow = (width < 3e-3) & np.isfinite(values).all(0)
     assert np.mean(np.isfinite(found.slope.high[narrow])) > 0.8
 

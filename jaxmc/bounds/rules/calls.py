@@ -6,7 +6,6 @@ step for step, is bounded one operation at a time like any other.
 
 import functools
 import itertools
-import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -21,8 +20,8 @@ from jaxmc.bounds.operations import Enclosure
 from jaxmc.bounds.rules import interpolation, matching, tables
 from jaxmc.bounds.rules.functions import FUNCTIONS
 from jaxmc.bounds.rules.integers import convert
-from jaxmc.bounds.underflow import Origins
 from jaxmc.checks.arguments import Shape
+from jaxmc.jaxprs import AnyJaxpr
 from jaxmc.numerics import series
 
 Rule = Callable[..., Enclosure | None]
@@ -58,7 +57,7 @@ def _log_ndtr(a: Enclosure) -> Enclosure:
 
 def _betaln(a: Enclosure, b: Enclosure) -> Enclosure:
     first, second, both = (ops.apply(FUNCTIONS["lgamma"], x) for x in (a, b, ops.add(a, b)))
-    return ops.add(ops.add(first, second), ops.negate(both))
+    return ops.subtract(ops.add(first, second), both)
 
 
 def _of_a_table(x: Shape, *tables: Shape) -> Shape:
@@ -108,25 +107,29 @@ _KNOWN = {
     ("ndtr", 1): _Known([_on_reals(special.ndtr, _log_ndtr)], in_logs=True),
     ("betaln", 2): _Known([_on_reals(special.betaln, _betaln)]),
 }
-_matches: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 
 
-def enclose_call(
-    eqn: core.JaxprEqn, body: Any, inputs: list[Any], origins: Origins
-) -> list[Enclosure] | None:
-    """The result of a call, if it is to one of the functions above."""
-    known = _KNOWN.get((str(eqn.params.get("name")).lstrip("_"), len(inputs)))
-    kinds: list[Any] = [var.aval for var in (*eqn.invars, *eqn.outvars)]
-    if known is None or any(jnp.issubdtype(kind.dtype, jnp.complexfloating) for kind in kinds):
-        return None
-    if body not in _matches:
-        _matches[body] = matching.match(body, [fn for fn, _ in known.forms], known.shape_of)
-    if _matches[body] is None:
-        return None
-    number, maps = _matches[body]
-    inputs = jax.tree.map(jnp.asarray, inputs)
-    result = matching.mapped(known.forms[number][1], maps)(*inputs)
-    if result and known.in_logs:
-        logarithm, result = result, ops.apply(FUNCTIONS["exp"], result)
-        origins.note(result, "exp", [logarithm])
-    return result and [convert(result, kinds[-1].dtype)]
+def _name(eqn: core.JaxprEqn) -> tuple[str, int]:
+    return str(eqn.params.get("name")).lstrip("_"), len(eqn.invars)
+
+
+def may_be_known(eqn: Any) -> bool:
+    """Whether a call has the name of one of the functions above, and real arguments."""
+    return _name(eqn) in _KNOWN and not any(x.aval.dtype.kind == "c" for x in eqn.invars)
+
+
+@functools.lru_cache(256)
+def _match(body: AnyJaxpr, name: tuple[str, int]) -> tuple[int, matching.Maps] | None:
+    return matching.match(body, [fn for fn, _ in _KNOWN[name].forms], _KNOWN[name].shape_of)
+
+
+def enclose_call(eqn: Any, body: AnyJaxpr, inputs: list[Any]) -> list[Enclosure]:
+    """The result of such a call, and then its log if that is known. Empty if it has no rule."""
+    known, match = _KNOWN[_name(eqn)], _match(body, _name(eqn))
+    if match is None:
+        return []
+    found = matching.mapped(known.forms[match[0]][1], match[1])(*jax.tree.map(jnp.asarray, inputs))
+    if found is None:
+        return []
+    results = [ops.apply(FUNCTIONS["exp"], found), found] if known.in_logs else [found]
+    return [convert(result, eqn.outvars[0].aval.dtype) for result in results]

@@ -89,7 +89,7 @@ def _rounded(real: Enclosure, imag: Enclosure, size: Enclosure, *inputs: Complex
 
 
 def _product(a: Any, b: Any, times: Callable[..., Enclosure]) -> tuple[Enclosure, Enclosure]:
-    real = ops.add(times(a[0], b[0]), ops.negate(times(a[1], b[1])))
+    real = ops.subtract(times(a[0], b[0]), times(a[1], b[1]))
     return real, ops.add(times(a[0], b[1]), times(a[1], b[0]))
 
 
@@ -185,9 +185,8 @@ def enclose_complex(eqn: core.JaxprEqn, inputs: list[Any]) -> Any:
     if name == "integer_pow":
         return _integer_power(inputs[0], params["y"])
     if name == "reduce_prod":
-        parts = (
-            ops.rearrange(lambda x: primitives.factors(x, params["axes"]), p) for p in inputs[0]
-        )
+        merge = functools.partial(primitives.along_one_axis, axes=params["axes"])
+        parts = (ops.rearrange(lambda x: list(merge(x)), part) for part in inputs[0])
         return functools.reduce(_multiply, map(Complex, *parts))
     if name in _RULES:
         return _RULES[name](*map(lift, inputs))

@@ -1,12 +1,13 @@
 """The range and the derivative of each function of one argument, over an interval.
 
-XLA's elementary functions are not correctly rounded. The allowances here are several times the
-largest errors seen on a CPU, and a test holds them against mpmath.
+Neither XLA's elementary functions nor NumPy's are correctly rounded. The allowances here are
+several times the largest errors seen on a CPU, and a test holds them against mpmath.
 """
 
+import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +20,7 @@ from jaxmc.numerics.stirling import HALF_LOG_2PI
 
 ULPS = 16.0
 _SPECIAL_ULPS = 128.0  # For the gamma functions, the error functions' tails and log1p in float64.
+_FLUSHED = 4  # Least normal floats. On its way a function may halve a value, and so flush it.
 _GAMMA_LOWEST_AT, _GAMMA_LOWEST = 1.4616321449683623, -0.1214863
 
 
@@ -30,48 +32,32 @@ class Function(NamedTuple):
     domain: tuple[float, float] = (-np.inf, np.inf)
 
 
-def _through_zero(
-    fn: Callable[[Array], Array], image: tuple[float, float] = (-np.inf, np.inf), ulps: float = ULPS
-) -> Callable[[Interval], Interval]:
+def _through_zero(fn: Callable[[Array], Array], a: Interval, ulps: Any = ULPS) -> Interval:
     """An increasing function that has the sign of its argument."""
-    return lambda a: iv.clip(_signed_like(iv.rising(fn, a, ulps), a), *image)
+    return iv.rounded(fn(a.low), fn(a.high), iv.signs_of(a), ulps, _FLUSHED)
 
 
-def _signed_like(value: Interval, a: Interval) -> Interval:
-    """For a function that is about x near zero. On the way it may halve x, and so flush it."""
-    margin = 4 * jnp.finfo(a.low.dtype).tiny
-    return Interval(
-        jnp.where(a.low < 0, value.low - margin, jnp.maximum(value.low - margin, 0)),
-        jnp.where(a.high > 0, value.high + margin, jnp.minimum(value.high + margin, 0)),
-    )
+def _from_zero(fn: Callable[[Array], Array], a: Interval, ulps: Any = ULPS) -> Interval:
+    """An increasing function that is positive but at -inf."""
+    return iv.rounded(fn(a.low), fn(a.high), (False, a.high > -np.inf), ulps, _FLUSHED)
 
 
 def exp(a: Interval) -> Interval:
     """exp(a)."""
-    return _positive(iv.rising(jnp.exp, a, ULPS), a.high > -np.inf)
-
-
-def _positive(value: Interval, where: Array) -> Interval:
-    """For a function that falls towards zero, and is flushed a little sooner or later."""
-    if not iv.has_allowances():
-        return value
-    margin = 2 * jnp.finfo(value.low.dtype).tiny
-    return Interval(value.low, jnp.where(where, jnp.maximum(value.high, margin), value.high))
+    return _from_zero(jnp.exp, a)
 
 
 def log(a: Interval) -> Interval:
     """log(a), for the part of a that is not negative."""
-    return iv.rising(jnp.log, iv.clip(a, 0, np.inf), ULPS)
+    return iv.rising(jnp.log, iv.positive_part(a), ULPS)
 
 
-def logistic(a: Interval) -> Interval:
-    """1 / (1 + exp(-a))."""
-    return iv.clip(_positive(iv.rising(lax.logistic, a, ULPS), a.high > -np.inf), 0, 1)
+def _logistic(a: Interval) -> Interval:
+    return iv.Size(*iv.clip(_from_zero(lax.logistic, a), None, 1))
 
 
 def _log1p(a: Interval) -> Interval:
-    ulps = _SPECIAL_ULPS * 2 if a.low.dtype == jnp.float64 else ULPS
-    return _signed_like(iv.rising(jnp.log1p, a, ulps), a)
+    return _through_zero(jnp.log1p, a, _SPECIAL_ULPS * 2 if a.low.dtype == jnp.float64 else ULPS)
 
 
 def _square(a: Interval) -> Interval:
@@ -79,51 +65,55 @@ def _square(a: Interval) -> Interval:
 
 
 def _root(a: Interval) -> Interval:
-    return iv.rising(jnp.sqrt, iv.clip(a, 0, np.inf), 4.0)
+    return iv.Size(*iv.rising(jnp.sqrt, iv.positive_part(a), 4.0))
+
+
+def _inverse(a: Interval) -> Interval:
+    return iv.reciprocal(iv.positive_part(a))
 
 
 def _one_minus(a: Interval) -> Interval:
     return iv.shift(iv.negate(a), 1)
 
 
-def _passes(a: Interval, point: float, period: float) -> Array:
-    """Whether the interval may hold `point` plus a multiple of `period`."""
-    turns = iv.outward((a.low - point) / period, (a.high - point) / period, 4.0, 2.0)
-    return jnp.ceil(turns.low) <= jnp.floor(turns.high)
+def _passes(a: Interval, phase: float, period: float = 2 * math.pi) -> Array:
+    """Whether the interval may hold `phase` periods plus a whole number of them."""
+    turns = iv.widened(a.low / period, a.high / period, 4.0)
+    return jnp.ceil(turns.low - phase) <= turns.high - phase
 
 
-def _wave(fn: Callable[[Array], Array], crest: float) -> Callable[[Interval], Interval]:
-    def enclose(a: Interval) -> Interval:
-        ends = fn(a.low), fn(a.high)
-        low, high = iv.outward(jnp.minimum(*ends), jnp.maximum(*ends), ULPS)
-        low = jnp.where(_passes(a, crest + math.pi, 2 * math.pi), -1, low)
-        return iv.clip(Interval(low, jnp.where(_passes(a, crest, 2 * math.pi), 1, high)), -1, 1)
+def _wave(fn: Callable[[Array], Array], crest: float, a: Interval) -> Interval:
+    ends = fn(a.low), fn(a.high)
+    low, high = iv.widened(jnp.minimum(*ends), jnp.maximum(*ends), ULPS)
+    return Interval(
+        jnp.where(_passes(a, crest + 0.5), -1, jnp.maximum(low, -1)),
+        jnp.where(_passes(a, crest), 1, jnp.minimum(high, 1)),
+    )
 
-    return enclose
 
-
-_sin, _cos = _wave(jnp.sin, math.pi / 2), _wave(jnp.cos, 0.0)
+_sin, _cos = functools.partial(_wave, jnp.sin, 0.25), functools.partial(_wave, jnp.cos, 0.0)
 
 
 def _tan(a: Interval) -> Interval:
-    pole = _passes(a, math.pi / 2, math.pi)
-    return iv.where(pole, iv.everything(a.low), iv.rising(jnp.tan, a, ULPS))
+    return iv.where(_passes(a, 0.5, math.pi), iv.everything(a.low), iv.rising(jnp.tan, a, ULPS))
 
 
-def _hyperbolic(fn: Callable[[Array], Array], a: Interval) -> Interval:
-    # XLA computes exp(x - log 2), so the error grows with x.
-    return iv.rising(fn, a, ULPS + 2 * jnp.minimum(iv.magnitude(a).high, 1000))
+def _hyperbolic_ulps(a: Interval) -> Array:
+    """XLA computes exp(x - log 2), so the error grows with x."""
+    return ULPS + 2 * jnp.minimum(iv.magnitude(a).high, 1000)
+
+
+def _sinh(a: Interval) -> Interval:
+    return _through_zero(jnp.sinh, a, _hyperbolic_ulps(a))
 
 
 def _cosh(a: Interval) -> Interval:
-    return _hyperbolic(jnp.cosh, iv.magnitude(a))
+    return iv.Size(*iv.rising(jnp.cosh, iv.magnitude(a), _hyperbolic_ulps(a)))
 
 
 def _erfc(a: Interval) -> Interval:
     ulps = ULPS + 2 * jnp.clip(a.high, 0, 30) ** 2  # exp(-x^2) magnifies the rounding of x^2.
-    return iv.clip(
-        _positive(iv.outward(lax.erfc(a.high), lax.erfc(a.low), ulps), a.low < np.inf), 0, 2
-    )
+    return iv.clip(_from_zero(lambda x: lax.erfc(-x), iv.negate(a), ulps), None, 2)
 
 
 def _erf_slope(a: Interval, _: Interval) -> Interval:
@@ -138,7 +128,9 @@ def _log_ndtr(a: Interval) -> Interval:
     def at(x: Array) -> Array:
         return jnp.where(x < 0, log_scaled_sf(jnp.abs(x)) - 0.5 * x**2, jnp.log1p(-normal_sf(x)))
 
-    return iv.clip(iv.unflushed(iv.rising(at, a, _normal_ulps(a)), True, False), -np.inf, 0)
+    return iv.rounded(
+        *iv.outward(at(a.low), at(a.high), 0.0), (True, False), _normal_ulps(a), _FLUSHED
+    )
 
 
 def _log_ndtr_slope(a: Interval, _: Interval) -> Interval:
@@ -146,8 +138,8 @@ def _log_ndtr_slope(a: Interval, _: Interval) -> Interval:
         log_ratio = jnp.where(x < 0, log_scaled_sf(jnp.abs(x)), jnp.log(normal_sf(-x)) + 0.5 * x**2)
         return jnp.exp(-HALF_LOG_2PI - log_ratio)
 
-    slope = iv.outward(at(a.high), at(a.low), _normal_ulps(a) + 2 * _SPECIAL_ULPS)
-    return iv.unflushed(slope, False, True)
+    slope = iv.outward(at(a.high), at(a.low), 0.0)
+    return iv.rounded(*slope, (False, True), _normal_ulps(a) + 2 * _SPECIAL_ULPS, _FLUSHED)
 
 
 def _log_gamma(a: Interval) -> Interval:
@@ -159,7 +151,7 @@ def _log_gamma(a: Interval) -> Interval:
 
 
 def _digamma(a: Interval) -> Interval:
-    bounds = iv.rising(lax.digamma, a, _SPECIAL_ULPS, _SPECIAL_ULPS)
+    bounds = iv.outward(lax.digamma(a.low), lax.digamma(a.high), _SPECIAL_ULPS, _SPECIAL_ULPS)
     return iv.where(a.low <= 0, iv.everything(a.low), bounds)
 
 
@@ -206,42 +198,47 @@ FUNCTIONS: dict[str, Function] = {
         _POSITIVE,
     ),
     "cbrt": Function(
-        _through_zero(lax.cbrt, ulps=_SPECIAL_ULPS),
+        lambda a: _through_zero(lax.cbrt, a, _SPECIAL_ULPS),
         lambda _, y: iv.reciprocal(iv.scale(_square(y), 3)),
     ),
     "exp": Function(exp, lambda _, y: y),
     "exp2": Function(
         lambda a: exp(iv.scale(a, math.log(2))), lambda _, y: iv.scale(y, math.log(2))
     ),
-    "expm1": Function(_through_zero(jnp.expm1, (-1, np.inf)), lambda a, _: exp(a)),
+    "expm1": Function(
+        lambda a: iv.clip(_through_zero(jnp.expm1, a), -1, None), lambda a, _: exp(a)
+    ),
     "log": Function(log, lambda a, _: iv.reciprocal(a), _POSITIVE),
     "log2": Function(
         lambda a: iv.scale(log(a), 1 / math.log(2)),
         lambda a, _: iv.reciprocal(iv.scale(a, math.log(2))),
         _POSITIVE,
     ),
-    "log1p": Function(_log1p, lambda a, _: iv.reciprocal(iv.shift(a, 1)), (-1, np.inf)),
-    "logistic": Function(logistic, lambda a, y: iv.multiply(y, logistic(iv.negate(a)))),
+    "log1p": Function(_log1p, lambda a, _: _inverse(iv.shift(a, 1)), (-1, np.inf)),
+    "logistic": Function(_logistic, lambda a, y: iv.multiply(y, _logistic(iv.negate(a)))),
     "sin": Function(_sin, lambda a, _: _cos(a)),
     "cos": Function(_cos, lambda a, _: iv.negate(_sin(a))),
     "tan": Function(
         _tan,
         lambda a, y: iv.where(iv.holds_infinity(y), iv.everything(a.low), iv.shift(_square(y), 1)),
     ),
-    "asin": Function(_through_zero(jnp.arcsin), _arcsine_slope, _UNIT),
+    "asin": Function(lambda a: _through_zero(jnp.arcsin, a), _arcsine_slope, _UNIT),
     "acos": Function(
         lambda a: iv.outward(jnp.arccos(a.high), jnp.arccos(a.low), ULPS),
         lambda a, y: iv.negate(_arcsine_slope(a, y)),
         _UNIT,
     ),
     "atan": Function(
-        _through_zero(jnp.arctan), lambda a, _: iv.reciprocal(iv.shift(_square(a), 1))
+        lambda a: _through_zero(jnp.arctan, a), lambda a, _: _inverse(iv.shift(_square(a), 1))
     ),
-    "sinh": Function(lambda a: _signed_like(_hyperbolic(jnp.sinh, a), a), lambda a, _: _cosh(a)),
-    "cosh": Function(_cosh, lambda a, _: _hyperbolic(jnp.sinh, a)),
-    "tanh": Function(_through_zero(jnp.tanh, _UNIT), lambda a, _: iv.integer_power(_cosh(a), -2)),
+    "sinh": Function(_sinh, lambda a, _: _cosh(a)),
+    "cosh": Function(_cosh, lambda a, _: _sinh(a)),
+    "tanh": Function(
+        lambda a: iv.clip(_through_zero(jnp.tanh, a), -1, 1),
+        lambda a, _: iv.reciprocal(_square(_cosh(a))),
+    ),
     "asinh": Function(
-        _through_zero(jnp.arcsinh, ulps=_SPECIAL_ULPS),
+        lambda a: _through_zero(jnp.arcsinh, a, _SPECIAL_ULPS),
         lambda a, _: iv.reciprocal(_root(iv.shift(_square(a), 1))),
     ),
     "acosh": Function(
@@ -250,11 +247,11 @@ FUNCTIONS: dict[str, Function] = {
         (1, np.inf),
     ),
     "atanh": Function(
-        _through_zero(jnp.arctanh, ulps=2 * _SPECIAL_ULPS),
-        lambda a, _: iv.reciprocal(iv.clip(_one_minus(_square(a)), 0, 1)),
+        lambda a: _through_zero(jnp.arctanh, a, 2 * _SPECIAL_ULPS),
+        lambda a, _: _inverse(_one_minus(_square(a))),
         _UNIT,
     ),
-    "erf": Function(_through_zero(lax.erf, _UNIT), _erf_slope),
+    "erf": Function(lambda a: iv.clip(_through_zero(lax.erf, a), -1, 1), _erf_slope),
     "erfc": Function(_erfc, lambda a, y: iv.negate(_erf_slope(a, y))),
     "log_ndtr": Function(_log_ndtr, _log_ndtr_slope),
     "lgamma": Function(_log_gamma, lambda a, _: _digamma(a)),

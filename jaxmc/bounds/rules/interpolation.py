@@ -112,7 +112,7 @@ def _between(x: Enclosure, xp: Array, fp: Enclosure, extends: list[bool], eps: f
     # JAX's versions differ on which end of a level last segment holds past it, and for NaN.
     last = Interval(fp.range.low[-2:].min(), fp.range.high[-2:].max())
     either = level[-1] & (x.nan | (ends[1] >= xp[-1]))
-    value = iv.where(either, iv.hull(value, last), value)
+    value = iv.where(either, iv.hull(value, iv.outward(*last, 0.0)), value)
     slope = Interval(jnp.minimum(own[4].min(0), -most[2]), jnp.maximum(own[5].max(0), most[3]))
     slope = iv.multiply(slope, iv.divide(ops.slope_of(x), iv.exactly(run)))
     slope = iv.multiply(slope, iv.exactly(rise))

@@ -10,7 +10,7 @@ from jax.extend import core
 
 from jaxmc.checks.arguments import Shape
 from jaxmc.checks.tracers import is_traced
-from jaxmc.jaxprs import called
+from jaxmc.jaxprs import AnyJaxpr, called, interpret, opened
 from jaxmc.runtime.compiled import hashable
 
 _DEEPEST = 3  # Levels of `vmap`,
@@ -29,17 +29,17 @@ def mapped(fn: Callable[..., Any], maps: Maps) -> Callable[..., Any]:
 
 
 def match(
-    body: Any, functions: Sequence[Callable[..., Any]], shape_of: Callable[..., Shape]
+    body: AnyJaxpr, functions: Sequence[Callable[..., Any]], shape_of: Callable[..., Shape]
 ) -> tuple[int, Maps] | None:
     """Which of `functions` takes the very steps that `body` does, and under which maps.
 
     `shape_of` gives their result's shape from those of their arguments, or raises ValueError.
     """
-    jaxpr = getattr(body, "jaxpr", body)
+    jaxpr: Any = opened(body)
     numbers: dict[Hashable, int] = {}
     kinds = [var.aval for var in jaxpr.invars]
     types = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in kinds]
-    wanted = _steps(body, range(-len(kinds), 0), numbers)
+    wanted = _steps(body, numbers)
     layouts = (
         maps
         for depth in range(_DEEPEST + 1)
@@ -51,7 +51,7 @@ def match(
             fresh = jax.make_jaxpr(mapped(functions[number], maps))(*types)
         except (TypeError, ValueError):  # It does not take such arguments.
             continue
-        if _steps(fresh, range(-len(kinds), 0), numbers) == wanted:
+        if _steps(fresh, numbers) == wanted:
             return number, maps
     return None
 
@@ -80,42 +80,34 @@ def _layouts(
                     yield ((in_axes, out_axis), *maps)
 
 
-def _steps(closed: Any, inputs: Sequence[int], numbers: dict[Hashable, int]) -> tuple[int, ...]:
+def _steps(closed: AnyJaxpr, numbers: dict[Hashable, int], inputs: Any = None) -> tuple[int, ...]:
     """A number for each output. Two are equal only if the same steps lead from the same inputs."""
-    jaxpr = getattr(closed, "jaxpr", closed)
 
     def number(key: Hashable) -> int:
         return numbers.setdefault(key, len(numbers))
 
-    def constant(value: Any, kind: Any) -> int:
-        data = object() if is_traced(value) else np.asarray(value, kind.dtype).tobytes()
-        return number((kind.shape, kind.dtype, data))
-
-    def read(atom: Any) -> int:
-        return constant(atom.val, atom.aval) if isinstance(atom, core.Literal) else known[atom]
+    def constant(value: Any, atom: Any) -> int:
+        data = object() if is_traced(value) else np.asarray(value, atom.aval.dtype).tobytes()
+        return number((atom.aval.shape, atom.aval.dtype, data))
 
     def setting(value: Any) -> Hashable:
-        if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-            return _steps(value, range(-len(getattr(value, "jaxpr", value).invars), 0), numbers)
+        if isinstance(value, AnyJaxpr):
+            return _steps(value, numbers)
         return tuple(map(setting, value)) if isinstance(value, tuple) else hashable(value)
 
-    consts = zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True)
-    known = {var: constant(value, var.aval) for var, value in consts}
-    known.update(zip(jaxpr.invars, inputs, strict=True))
-    for eqn in jaxpr.eqns:
-        name, operands = eqn.primitive.name, tuple(map(read, eqn.invars))
+    def apply(eqn: core.JaxprEqn, operands: list[int]) -> Sequence[int]:
         if (body := called(eqn)) is not None:
-            results = _steps(body, operands, numbers)
-        elif name == "pvary" or (name == "convert_element_type" and _keeps_dtype(eqn)):
-            results = operands
-        else:
-            params = sorted(eqn.params.items())
-            settings = tuple((k, setting(v)) for k, v in params if k not in _NO_EFFECT_ON_VALUES)
-            step = number((eqn.primitive, settings, operands))
-            results = tuple(number((step, i)) for i in range(len(eqn.outvars)))
-        known.update(zip(eqn.outvars, results, strict=True))
-    return tuple(map(read, jaxpr.outvars))
+            return _steps(body, numbers, operands)
+        if eqn.primitive.name == "pvary" or keeps_dtype(eqn):
+            return operands
+        params = sorted(eqn.params.items())
+        settings = tuple((k, setting(v)) for k, v in params if k not in _NO_EFFECT_ON_VALUES)
+        return [number((eqn.primitive, settings, *operands, i)) for i in range(len(eqn.outvars))]
+
+    inputs = range(-len(opened(closed).invars), 0) if inputs is None else inputs
+    return tuple(interpret(closed, inputs, apply, constant))
 
 
-def _keeps_dtype(eqn: Any) -> bool:
-    return eqn.invars[0].aval.dtype == eqn.params["new_dtype"]
+def keeps_dtype(eqn: Any) -> bool:
+    """Whether an equation is a conversion that changes no value."""
+    return "new_dtype" in eqn.params and eqn.invars[0].aval.dtype == eqn.params["new_dtype"]

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.extend import core
 
 from jaxmc.bounds import interval as iv
@@ -36,7 +37,7 @@ _INDEXED = {"dynamic_slice": 1, "dynamic_update_slice": 2}  # The first operand 
 IDENTITIES = frozenset(
     ("stop_gradient", "copy", "copy_p", "pvary", "name", "sharding_constraint", "jaxmc_anywhere")
 )
-REARRANGEMENTS = MOVES | IDENTITIES | {*_INDEXED, "gather", "scatter"}
+REARRANGEMENTS = MOVES | {*_INDEXED, "gather", "scatter"}
 
 
 def _logical(fn: Callable[..., Any]) -> Callable[..., Enclosure]:
@@ -64,7 +65,7 @@ def _remainder(a: Enclosure, b: Enclosure) -> Enclosure:
         ops.apply(FUNCTIONS["sign"], quotient),
         ops.apply(FUNCTIONS["floor"], ops.apply(FUNCTIONS["abs"], quotient)),
     )
-    result, size = ops.add(a, ops.negate(ops.multiply(whole, b))), iv.magnitude(b.range).high
+    result, size = ops.subtract(a, ops.multiply(whole, b)), iv.magnitude(b.range).high
     low = jnp.maximum(result.range.low, jnp.where(a.range.low >= 0, 0, -size))
     high = jnp.minimum(result.range.high, jnp.where(a.range.high <= 0, 0, size))
     return result._replace(range=Interval(low, high), nan=result.nan | iv.holds_infinity(a.range))
@@ -112,7 +113,7 @@ _PLAIN: dict[str, Callable[..., Enclosure]] = {
     "neg": ops.negate,
     "add": ops.add,
     "add_any": ops.add,
-    "sub": lambda a, b: ops.add(a, ops.negate(b)),
+    "sub": ops.subtract,
     "mul": ops.multiply,
     "div": ops.divide,
     "rem": _remainder,
@@ -120,8 +121,8 @@ _PLAIN: dict[str, Callable[..., Enclosure]] = {
     **dict.fromkeys(("fma", "fmuladd"), lambda a, b, c: ops.add(ops.multiply(a, b), c)),
     "polynomial": _polynomial,
     "atan2": angle,
-    "one_minus_square": lambda a: ops.add(
-        ops.lift(jnp.ones_like(a.range.low)), ops.negate(ops.multiply(a, a))
+    "one_minus_square": lambda a: ops.subtract(
+        ops.lift(jnp.ones_like(a.range.low)), ops.multiply(a, a)
     ),
     "max": ops.maximum,
     "min": ops.minimum,
@@ -170,19 +171,15 @@ def dot(a: Enclosure, b: Enclosure, dimension_numbers: Any, **_: Any) -> Enclosu
     return ops.total(product, range(product.nan.ndim - len(contracted[0]), product.nan.ndim))
 
 
-def factors(x: Any, axes: tuple[int, ...]) -> list[Any]:
-    """The arrays that a product over these axes multiplies."""
-    return list(_along_one_axis(x, axes))
-
-
-def _along_one_axis(x: Any, axes: tuple[int, ...]) -> Any:
+def along_one_axis(x: Array, axes: tuple[int, ...]) -> Array:
+    """The array with these axes merged into its first."""
     x = jnp.moveaxis(x, axes, range(len(axes)))
     return x.reshape(-1, *x.shape[len(axes) :])
 
 
 def _product(a: Enclosure, axes: tuple[int, ...], **_: Any) -> Enclosure:
     """XLA multiplies in any order, so the small factors may meet first and be flushed."""
-    rows = ops.rearrange(lambda x: _along_one_axis(x, axes), a)
+    rows = ops.rearrange(lambda x: along_one_axis(x, axes), a)
     while (count := len(rows.nan)) > 1:  # By halves: a chain of N products compiles for minutes.
         cuts = [count // 2, count // 2 * 2]
         first, second, odd = ops.rearrange(
@@ -234,6 +231,7 @@ _WITH_PARAMETERS: dict[str, Callable[..., Enclosure]] = {
     "cumsum": _running_total,
     "reduce_prod": _product,
     "reduce_sum": lambda a, axes, **_: ops.total(a, axes),
+    "written_sum": lambda a, axes: ops.total(a, axes, block=a.nan.size),
     "reduce_max": lambda a, axes, **_: ops.largest(a, axes),
     "reduce_min": lambda a, axes, **_: ops.negate(ops.largest(ops.negate(a), axes)),
     "reduce_and": lambda a, axes, **_: _logical(lambda x: jnp.all(x, axes))(a),
@@ -253,8 +251,6 @@ def enclose_primitive(eqn: core.JaxprEqn, inputs: list[Any]) -> Any:
     """The outputs of an equation, some of whose inputs are enclosures."""
     name, params = eqn.primitive.name, eqn.params
     varying = [isinstance(value, Enclosure) for value in inputs]
-    if name in IDENTITIES:
-        return inputs[0]
     if name == "triangular_solve" and not varying[0]:
         return _solve_triangle(eqn, *inputs)
     if name == "gather":

@@ -25,6 +25,8 @@ def enclose_shifted_sum(
     logs, weights, summed = match
     axes, result = summed.params["axes"], eqn.outvars[0].aval
     full, reduced = summed.invars[0].aval.shape, summed.outvars[0].aval.shape
+    if not any(isinstance(read(atom), Enclosure) for atom in eqn.invars):
+        return None
     terms = ops.rearrange(lambda x: jnp.broadcast_to(x, full), ops.lift(read(logs)))
     if weights is None:
         value = ops.log_sum_exp(terms, axes)
