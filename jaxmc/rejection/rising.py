@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxmc.checks.status import Report, Status, first_failure
 from jaxmc.cpu.compaction import list_in_parallel
@@ -17,12 +18,14 @@ from jaxmc.cpu.polynomials import log_positive
 from jaxmc.numerics import doubled
 from jaxmc.numerics.doubled import Doubled
 from jaxmc.proposals.fitting.landscape import Landscape
-from jaxmc.proposals.fitting.mixture import Mixture
+from jaxmc.proposals.fitting.rounds import Fit
 from jaxmc.runtime import loops
+from jaxmc.runtime.compiled import compiled
 from jaxmc.streams.stream import Stream
 from jaxmc.variates import standard
 
 _MARGIN = 0.03  # Added to log M, so that it need not rise again at once.
+_OUT_OF_REACH = 1.0  # A peak of log f / g so far above every draw counts once a trial finds it.
 _FAIR_TEST = 2**14  # Trials, before which a run is not called hopeless.
 _MOST_TRIALS = 2**31 - 2**20
 
@@ -46,25 +49,39 @@ class Run(NamedTuple):
     report: Report
 
 
-def open_run(size: int, wanted: int, chunk: int, log_m: Array) -> Run:
-    """For so many draws of this size, from so many trials at a time."""
-    real, rows, zero = log_m.dtype, wanted + chunk, jnp.int32(0)
-    kept = Kept(jnp.zeros((rows, size), real), jnp.zeros(rows, real), jnp.zeros(rows, jnp.int32))
-    report = Report(zero, {"x": jnp.zeros(size, real), "log_f": jnp.zeros((), real)})
+class Plan(NamedTuple):
+    """What a run needs, besides its random bits.
+
+    Attributes:
+        wanted: The number of draws.
+        chunk: The number of trials that are made at a time.
+        most: The trials that a draw may take on average.
+    """
+
+    land: Landscape
+    fit: Fit
+    wanted: int
+    chunk: int
+    most: float
+
+
+@compiled
+def open_run(plan: Plan, status: Array) -> Run:
+    """A run with no trials yet. It will make none unless `status` is OK."""
+    log_m = jnp.minimum(plan.fit.log_m, plan.fit.log_m_drawn + _OUT_OF_REACH)
+    real, rows, zero = log_m.dtype, plan.wanted + plan.chunk, jnp.int32(0)
+    x = jnp.zeros((rows, *plan.land.target.shape), real)
+    kept = Kept(x, jnp.zeros(rows, real), jnp.zeros(rows, jnp.int32))
+    report = Report(status, {"x": x[0], "log_f": x[0, 0]})
     return Run(kept, zero, zero, log_m + _MARGIN, jnp.zeros((2, 2), real), report)
 
 
-def advance(
-    run: Run,
-    land: Landscape,
-    mixture: Mixture,
-    stream: Stream,
-    wanted: int,
-    until: Array,
-    most: Array,
-) -> Run:
-    """Go on until `until` trials are accepted. `most` limits the trials for each draw."""
-    chunk = len(run.kept.x) - wanted
+@compiled
+def advance(run: Run, plan: Plan, stream: Stream, until: ArrayLike) -> Run:
+    """Go on until `until` trials are accepted, or as many as are wanted."""
+    stream = Stream(stream.key, jnp.uint32(0), (), ()).fold(stream.start)  # Devices differ in that.
+    land, mixture, chunk = plan.land.bent(plan.fit.softness), plan.fit.mixture, plan.chunk
+    until = jnp.minimum(until, plan.wanted)
 
     def step(run: Run) -> Run:
         for_point, for_height = stream.at_trial(run.chunks).expand((chunk,)).split(3)[::2]
@@ -86,7 +103,7 @@ def advance(
             Doubled(*before), doubled.exact(jnp.stack([weights.sum(), jnp.sum(weights**2)]))
         )
         trials = (run.chunks + 1) * chunk
-        hopeless = (trials >= _FAIR_TEST) & (trials > most * (sums.high[0] + 3))
+        hopeless = (trials >= _FAIR_TEST) & (trials > plan.most * (sums.high[0] + 3))
         status = first_failure(
             (jnp.any(flawed), Status.INVALID_DENSITY),
             (hopeless | (trials > _MOST_TRIALS), Status.MAX_TRIALS),
@@ -95,9 +112,7 @@ def advance(
         report = Report(status, {"x": x[:, i], "log_f": log_f[i]})
         return Run(kept, count + new, run.chunks + 1, log_m, jnp.stack(sums), report)
 
-    return loops.while_loop(
-        lambda run: run.report.ok & (run.accepted < jnp.minimum(until, wanted)), step, run
-    )
+    return loops.while_loop(lambda run: run.report.ok & (run.accepted < until), step, run)
 
 
 def _thin(kept: Kept, count: Array, log_m: Array) -> tuple[Kept, Array]:

@@ -101,14 +101,6 @@ def normal(stream: Stream, dtype: DTypeLike) -> Array:
     return jnp.where(np.array([[True], [False]]), first, second).reshape(stream.shape)
 
 
-def normal_columns(stream: Stream, size: int, dtype: DTypeLike) -> Array:
-    """A column of so many normals for each lane of a one-dimensional stream."""
-    pairs = -(-size // 2)
-    lanes = stream.expand((pairs,)).reshape((pairs * stream.size,))
-    both = [x.reshape(pairs, stream.size) for x in pair_apart(*normal_pair(lanes, dtype))]
-    return jnp.concatenate(both)[:size]
-
-
 @in_a_row
 def _one_coordinate(stream: Stream, dtype: DTypeLike) -> Array:
     return normal_pair(stream, dtype)[0]

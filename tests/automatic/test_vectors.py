@@ -8,8 +8,10 @@ from jax.scipy.stats import norm
 from scipy import special, stats
 
 import jaxmc as mc
+from jaxmc.jaxprs import equations
 from tests import posteriors
 from tests.laws import SIGMAS, assert_law, assert_mean, assert_share
+from tests.test_contract import compilations
 
 N = 50_000
 
@@ -29,6 +31,43 @@ def test_a_dict_goes_in_and_a_dict_comes_out(key):
     assert_mean(draws.samples["tau"], 3.5977)
     assert_evidence(draws, -31.3113)
     np.testing.assert_allclose(draws.expectation(lambda p: p["tau"]).value, 3.5977, atol=0.08)
+
+
+@pytest.mark.ci
+def test_a_second_formula_compiles_only_its_value_its_gradient_and_its_draws(key):
+    setting = {"support": (np.zeros(3), np.inf)}
+    mc.sample(key, lambda x: jnp.sum(jnp.log(x) - x), N, **setting)
+    with compilations() as events:
+        draws = mc.sample(key, lambda x: jnp.sum(jnp.log(x) - x * x / 2), N, **setting)
+    assert len(events) <= 3
+    assert_law(draws.samples, stats.rayleigh())
+
+
+@pytest.mark.ci
+def test_a_vmap_over_keys_fits_once_and_concrete_data_leave_no_fit_in_the_program(key):
+    def choices_of_climbers(draw, *data):
+        closed = jax.make_jaxpr(jax.vmap(draw, (0, *[None] * len(data))))(keys, *data)
+        return [e.outvars[0].aval.ndim for e in equations(closed) if e.primitive.name == "top_k"]
+
+    keys = jax.random.split(key, 3)
+    draw = lambda key, t=1.0: mc.sample(key, lambda x: -t * x @ x, 10, init=np.zeros(2)).samples
+    assert choices_of_climbers(draw) == []
+    assert choices_of_climbers(draw, 2.0) == [1]
+
+
+def by_callback(x):
+    kind = jax.ShapeDtypeStruct((), x.dtype)
+    return jax.pure_callback(lambda x: -np.sum(x * x, -1) / 2, kind, x, vmap_method="expand_dims")
+
+
+def by_while_loop(x):
+    return jax.lax.while_loop(lambda s: s[0] < 1, lambda s: (s[0] + 1, s[1] / 2), (0, -x @ x))[1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("log_density", [by_callback, by_while_loop])
+def test_a_formula_that_has_no_reverse_mode(log_density, key):
+    assert_law(mc.sample(key, log_density, N, init=np.full(3, 0.5)).samples, stats.norm())
 
 
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""The parts of a fitted proposal: its Student laws, and its map onto a box."""
+"""The parts of a fitted proposal: its Student laws, its map onto a box, and its climbers."""
 
 import jax
 import jax.numpy as jnp
@@ -6,8 +6,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from jaxmc.formulas.set_up import set_up
+from jaxmc.intake.targets import setting_of
 from jaxmc.proposals.fitting.box import Box
+from jaxmc.proposals.fitting.landscape import Landscape
 from jaxmc.proposals.fitting.mixture import Mixture
+from jaxmc.proposals.fitting.modes import climb
 from jaxmc.streams.stream import Stream
 from tests.laws import assert_law
 
@@ -48,3 +52,13 @@ def test_each_map_onto_a_box_has_its_slope_and_its_inverse(dtype):
     )
     np.testing.assert_allclose(np.exp(log_slope), slope, 1e-5)
     np.testing.assert_allclose(back, z, atol=2e-5)
+
+
+def test_a_climber_that_is_stuck_far_below_a_mode_gives_up():
+    """On a plateau its frame grows sixteenfold at each step, which counts the steps."""
+    log_f = lambda x: jnp.where(x[0] > 100, -1e6 - 0 * x[1], -(x @ x) / 2)
+    land = Landscape.of(setting_of(log_f, np.zeros(2), None).target)
+    modes = set_up(climb)(land, np.float32([[3, 1], [1e30, 0]]), np.eye(2, dtype=np.float32))
+    np.testing.assert_allclose(modes.z[0], 0, atol=1e-3)
+    assert modes.settled.tolist() == [True, False]
+    assert modes.frame[1, 1, 1] < 16.0**12

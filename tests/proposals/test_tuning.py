@@ -93,6 +93,14 @@ def test_any_optax_optimiser(optimizer):
 
 
 @pytest.mark.slow
+def test_a_target_and_a_family_that_have_only_reverse_mode():
+    same = jax.custom_vjp(lambda x: x)
+    same.defvjp(lambda x: (x, None), lambda _, back: (back,))
+    tuning = mc.tune_proposal(lambda x: -(same(x) ** 2) / 2, lambda s: mc.Cauchy(0, same(s)), 3.0)
+    assert float(tuning.params) == approx(1, rel=1e-3)
+
+
+@pytest.mark.slow
 def test_bounds_hold():
     assert 0.4999 < tune_gamma(2.5, 1.0, 0.3, bounds=(0.1, 0.5)).params <= 0.5
 

@@ -11,10 +11,11 @@ from jaxmc.proposals.fitting.landscape import Landscape
 from jaxmc.proposals.fitting.mixture import EXACT, Mixture, total_of
 from jaxmc.runtime import loops
 
+_STEPS = 8
 _STRIDE = 0.8  # The longest step, in the deviations of the components at hand.
 
 
-def ascend(land: Landscape, mixture: Mixture, z: Array, steps: Array) -> tuple[Array, Array, Array]:
+def ascend(land: Landscape, mixture: Mixture, z: Array) -> tuple[Array, Array, Array]:
     """From each column, along the gradient in the components' metric. Gives z, log f and log g."""
 
     def step(_: Array, state: Any) -> Any:
@@ -35,4 +36,4 @@ def ascend(land: Landscape, mixture: Mixture, z: Array, steps: Array) -> tuple[A
 
     zeros = jnp.zeros(z.shape[1], z.dtype)
     start = (z, zeros - np.inf, zeros, jnp.zeros_like(z), zeros + _STRIDE)
-    return loops.fori_loop(steps, step, start)[:3]
+    return loops.fori_loop(jnp.int32(_STEPS), step, start)[:3]

@@ -1,6 +1,6 @@
 """A smooth map from the whole line onto each coordinate's interval."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,66 +30,42 @@ class Box(NamedTuple):
 
     def inside(self, z: Array) -> tuple[Array, Array]:
         """x, and the log of its slope in each coordinate of z."""
-        parts, is_bent = _parts(self), self.softness > 0
-        from_low = z < parts.turn
-        sign, end = (
-            jnp.where(from_low, 1, -1).astype(z.dtype),
-            jnp.where(from_low, parts.low, parts.high),
-        )
-        depth = sign * (z - jnp.where(is_bent, end, 0)) / parts.scale
-        deep = (is_bent | ~parts.has_end) & (depth > 0)
+        has_low, has_high, low, high, scale, interior = _finite_parts(self)
+        has_end, has_both, is_bent = has_low | has_high, has_low & has_high, self.softness > 0
+        from_low = has_low & (~has_high | (z < jnp.where(is_bent, 0.5 * low + 0.5 * high, 0)))
+        sign, end = jnp.where(from_low, 1, -1).astype(z.dtype), jnp.where(from_low, low, high)
+        depth = sign * (z - jnp.where(is_bent, end, 0)) / scale
+        deep = (is_bent | ~has_end) & (depth > 0)
         tail = jnp.exp(jnp.where(deep, -depth, depth))
-        bend, width = jnp.log1p(tail), jnp.where(parts.has_both, parts.high - parts.low, 1)
-        gap = jnp.where(parts.has_both, width * (tail / (1 + tail)), tail)
-        x = jnp.where(deep, z, end) + sign * jnp.where(is_bent, parts.scale * bend, gap)
-        x = jnp.where(parts.has_end, x, z)
-        log_slope = depth + jnp.where(parts.has_both, jnp.log(width) - 2 * bend, 0)
+        bend, width = jnp.log1p(tail), jnp.where(has_both, high - low, 1)
+        gap = jnp.where(has_both, width * (tail / (1 + tail)), tail)
+        x = jnp.where(deep, z, end) + sign * jnp.where(is_bent, scale * bend, gap)
+        x = jnp.where(has_end, x, z)
+        log_slope = depth + jnp.where(has_both, jnp.log(width) - 2 * bend, 0)
         log_slope = jnp.where(is_bent, jnp.where(deep, 0, depth) - bend, log_slope)
-        kept = rounded_to(frozen(jnp.clip(x, *parts.interior)), x)
-        return kept, jnp.where(parts.has_end, log_slope, 0)
+        return rounded_to(frozen(jnp.clip(x, *interior)), x), jnp.where(has_end, log_slope, 0)
 
     def outside(self, x: Array) -> Array:
         """The z of x, or of the nearest point that is strictly inside."""
-        parts = _parts(self)
-        x = jnp.clip(x, *parts.interior)
-        has_low, has_high = self.low > -np.inf, self.high < np.inf
-        above, below = jnp.where(has_low, x - parts.low, 1), jnp.where(has_high, parts.high - x, 1)
+        has_low, has_high, low, high, scale, interior = _finite_parts(self)
+        x = jnp.clip(x, *interior)
+        above, below = jnp.where(has_low, x - low, 1), jnp.where(has_high, high - x, 1)
         from_low = has_low & (~has_high | (above < below))
-        depth = jnp.maximum(
-            jnp.where(from_low, above, below) / parts.scale, jnp.finfo(x.dtype).tiny
-        )
-        bend = parts.scale * jnp.log(-jnp.expm1(-depth))
+        depth = jnp.maximum(jnp.where(from_low, above, below) / scale, jnp.finfo(x.dtype).tiny)
+        bend = scale * jnp.log(-jnp.expm1(-depth))
         z = jnp.where(
             self.softness > 0, x + jnp.where(from_low, bend, -bend), jnp.log(above) - jnp.log(below)
         )
-        return jnp.where(parts.has_end, z, x)
-
-
-class _Parts(NamedTuple):
-    """A box with finite stand-ins, so that no discarded branch spoils a derivative.
-
-    Attributes:
-        turn: The z below which x is measured from the low end, and not from the high one.
-    """
-
-    has_end: Array
-    has_both: Array
-    low: Array
-    high: Array
-    scale: Array
-    turn: Array
-    interior: tuple[Array, Array]
+        return jnp.where(has_low | has_high, z, x)
 
 
 @jax.jit  # Traced once, for batches of any size.
-def _parts(box: Box) -> _Parts:
-    has_low, has_high, is_bent = box.low > -np.inf, box.high < np.inf, box.softness > 0
-    both = has_low & has_high
+def _finite_parts(box: Box) -> tuple[Any, ...]:
+    """With stand-ins for missing ends, so that no discarded branch spoils a derivative."""
+    has_low, has_high = box.low > -np.inf, box.high < np.inf
     low, high = jnp.where(has_low, box.low, 0), jnp.where(has_high, box.high, 0)
-    turn = jnp.where(is_bent, 0.5 * low + 0.5 * high, 0)
-    turn = jnp.where(both, turn, jnp.where(has_low, np.inf, -np.inf))
-    scale, interior = jnp.where(is_bent, box.softness, 1), floats.interior(box.low, box.high)
-    return _Parts(has_low | has_high, both, low, high, scale, turn, interior)
+    scale = jnp.where(box.softness > 0, box.softness, 1)
+    return has_low, has_high, low, high, scale, floats.interior(box.low, box.high)
 
 
 def inside(box: Box | None, z: Array) -> tuple[Array, Array]:

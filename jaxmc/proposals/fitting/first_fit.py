@@ -23,12 +23,11 @@ _SHARP_BEND = 1 / 16  # Of a deviation.
 
 
 class Start(NamedTuple):
-    """A map onto the box, a mixture, and the modes: columns, with -inf mass for repeats."""
+    """A map onto the box, a mixture, and the modes: columns, padded with the heaviest."""
 
     softness: Array
     mixture: Mixture
     modes: Array
-    log_mass: Array
 
 
 def first_fits(land: Landscape, starts: Array, components: int, stream: Stream) -> Start:
@@ -81,7 +80,8 @@ def first_fits(land: Landscape, starts: Array, components: int, stream: Stream) 
     mass = jnp.where(mass > mass[:, :1] - _NEGLIGIBLE, mass, -np.inf)
     jitter = standard.normal(stream.split(3)[2].expand((components, size)), real)
     mixtures = jax.lax.map(lambda x: _at_modes(x[0], x[1], jitter), (modes, mass))
-    return Start(softness, mixtures, modes.z.mT, mass)
+    places = jnp.where(mass[..., None] > -np.inf, modes.z, modes.z[:, :1])
+    return Start(softness, mixtures, places.mT)
 
 
 def _at_modes(modes: Modes, mass: Array, jitter: Array) -> Mixture:

@@ -1,18 +1,16 @@
 """`fit_proposal`: a heavy-tailed proposal for a density of many numbers."""
 
 import functools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxmc.checks import arguments
 from jaxmc.checks.printing import describe
 from jaxmc.checks.status import Report, enforce, unless_failed
-from jaxmc.checks.tracers import is_traced
 from jaxmc.derivatives.refusal import forbid_gradient
 from jaxmc.derivatives.rules import frozen
 from jaxmc.distributions.base import Distribution
@@ -22,7 +20,7 @@ from jaxmc.formulas.noise import level_at
 from jaxmc.formulas.set_up import set_up
 from jaxmc.formulas.target import Target
 from jaxmc.intake.targets import Setting, setting_of
-from jaxmc.proposals.fitting.box import Box, inside
+from jaxmc.proposals.fitting.box import inside
 from jaxmc.proposals.fitting.landscape import Landscape
 from jaxmc.proposals.fitting.law import StudentMixture
 from jaxmc.proposals.fitting.rounds import Fit, fit_mixture
@@ -101,18 +99,15 @@ def fit_proposal(
     key, setting = arguments.as_key(key), setting_of(log_density, init, support)
     check_optimizer(optimizer)
     target, count = setting.target, count_components(setting, components)
-    land, starts = landscape_of(frozen(target), frozen(setting.starts))
-    fit, report, draws = _fit(key, land, starts, count, optimizer)
+    land = Landscape.of(frozen(target))
+    fit, report, draws = _fit(key, land, frozen(setting.starts), count, optimizer)
     shape = (setting.layout.size,) if setting.shape is None else setting.shape
     law: Distribution = StudentMixture(fit.mixture, land.bent(fit.softness).box, shape)
     law = law if setting.shape is not None else Structured(law, setting.layout)
-    result = FittedProposal(law, *_numbers(land.target, fit, report, draws), report.status)
-    result = enforce(result, report, functools.partial(explain, tuple(setting.layout.names)), throw)
-    numbers = ("log_m", "acceptance_rate", "log_normalizer", "log_normalizer_error")
-    guarded = {
-        name: forbid_gradient(getattr(result, name), target, _NO_GRADIENT) for name in numbers
-    }
-    return replace(result, **guarded)
+    numbers = _numbers(land.target, fit, report, draws)
+    explained = functools.partial(explain, tuple(setting.layout.names))
+    law, numbers, status = enforce((law, numbers, report.status), report, explained, throw)
+    return FittedProposal(law, *(forbid_gradient(x, target, _NO_GRADIENT) for x in numbers), status)
 
 
 def count_components(setting: Setting, components: int | None) -> int:
@@ -121,14 +116,6 @@ def count_components(setting: Setting, components: int | None) -> int:
         return 1 + arguments.as_count(components, "components")
     size = setting.layout.size
     return 1 + max(7 if size <= 16 else 3 if size <= 64 else 1, len(setting.starts))
-
-
-def landscape_of(target: Target, starts: Array) -> tuple[Landscape, Array]:
-    """The target with its box, and at least one start."""
-    ends = target.low, target.high
-    box = Box(target.low[:, None], target.high[:, None], np.zeros((*target.shape, 1), target.real))  # type: ignore[arg-type]
-    bounded = is_traced(ends) or np.isfinite(ends).any()
-    return Landscape(target, box if bounded else None), starts
 
 
 def fit_from(

@@ -2,12 +2,14 @@
 
 import functools
 from dataclasses import dataclass, replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc.checks.tracers import is_traced
 from jaxmc.cpu.kernels import apart
 from jaxmc.formulas.slopes import with_gradient
 from jaxmc.formulas.target import Target
@@ -24,6 +26,14 @@ class Landscape:
 
     target: Target
     box: Box | None
+
+    @staticmethod
+    def of(target: Target) -> "Landscape":
+        """With the curved map onto its support."""
+        low, high = target.low[:, None], target.high[:, None]
+        bounded = is_traced((low, high)) or np.isfinite((low, high)).any()
+        softness: Any = np.zeros(low.shape, target.real)
+        return Landscape(target, Box(low, high, softness) if bounded else None)
 
     def points(self, z: Array) -> tuple[Array, Array]:
         """The user's points, as columns, and the log-density of z."""

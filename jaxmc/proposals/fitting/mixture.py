@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc.cpu.kernels import apart
+from jaxmc.cpu.kernels import apart, pair_apart
 from jaxmc.distributions.multivariate.student import log_student_peak
 from jaxmc.numerics import linalg
 from jaxmc.runtime.amending import with_safeguards
@@ -69,7 +69,9 @@ def _student_columns(stream: Stream, df: Array, size: int) -> Array:
     Student pair with df + 2 j degrees of freedom and the squared scale (df + s) / (df + 2 j).
     """
     pairs, real = -(-size // 2), df.dtype
-    normals = standard.normal_columns(stream, 2 * pairs, real).reshape(2, pairs, stream.size)
+    lanes = stream.expand((pairs,)).reshape((pairs * stream.size,))
+    normals = jnp.stack(pair_apart(*standard.normal_pair(lanes, real)))
+    normals = normals.reshape(2, pairs, stream.size)
     squares = normals[0] ** 2 + normals[1] ** 2
     growth = squares / (df + 2 * np.arange(pairs, dtype=real)[:, None])  # Of log(df + s).
     earlier = jnp.matmul(np.tri(pairs, k=-1, dtype=real), growth, precision=EXACT)

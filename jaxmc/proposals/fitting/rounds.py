@@ -19,7 +19,7 @@ from jaxmc.streams.stream import Stream
 from jaxmc.variates import standard
 
 DRAWS = 1024  # In each round. As many of the climbers' latest peaks are remembered.
-_CLIMBERS, _ASCENT_STEPS = 256, 8
+_CLIMBERS = 256
 _HANDICAP, _SHUFFLE = 0.6, 0.3  # In log f / g: how old peaks and luck count in choosing starts.
 _DRAWS_FOR_A_ROUND, _PLANNED = 25_000, (7, 30)
 _MOST_ROUNDS = 64
@@ -90,9 +90,7 @@ def fit_mixture(
 
     def fit_from(number: Any) -> tuple[Fit, Report]:
         start = jax.tree.map(lambda x: x[number], options)
-        modes = jnp.where(start.log_mass > -np.inf, start.modes, start.modes[:, :1])
-        here = land.bent(start.softness)
-        return _improve(here, start._replace(modes=modes), starts[0], for_rounds, draws, optimizer)
+        return _improve(land.bent(start.softness), start, starts[0], for_rounds, draws, optimizer)
 
     def effective_share(option: Start) -> Array:
         """How level f / g is around the heaviest mode."""
@@ -148,7 +146,7 @@ def _improve(
         luck = standard.exponential(for_luck.at_trial(now.number).expand(merit.shape), real)
         chosen = jax.lax.top_k(merit - _SHUFFLE * jnp.log(luck), _CLIMBERS)[1]
         places = jnp.hstack([z, now.peaks.z])[:, chosen]
-        *found, peak_g = ascend(land, mixture, places, jnp.int32(_ASCENT_STEPS))
+        *found, peak_g = ascend(land, mixture, places)
         peaks = now.peaks.with_new(Peaks(*found), jnp.argmax(found[1] - peak_g))
 
         squares = jnp.sum(weights**2)

@@ -1,6 +1,5 @@
 """Minimisers for the inner step of tuning."""
 
-import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
+from jaxmc.formulas.slopes import first_traceable
 from jaxmc.runtime import loops
 from jaxmc.runtime.amending import with_safeguards
 
@@ -29,10 +30,9 @@ def with_derivatives(fn: Objective, x: Array) -> tuple[Array, Array]:
         value = fn(x)
         return value, value
 
-    if x.size <= _FORWARD_UP_TO or jax.eval_shape(fn, x).ndim:
-        with contextlib.suppress(TypeError):  # A `custom_vjp` has no forward mode.
-            return jax.jacfwd(twice, has_aux=True)(x)[::-1]
-    return jax.jacrev(twice, has_aux=True)(x)[::-1]
+    forward, reverse = (mode(twice, has_aux=True) for mode in (jax.jacfwd, jax.jacrev))
+    is_wide = x.size > _FORWARD_UP_TO and not jax.eval_shape(fn, x).ndim
+    return (reverse if is_wide else first_traceable(forward, reverse))(x)[::-1]
 
 
 def check_optimizer(optimizer: Any) -> None:
@@ -56,18 +56,13 @@ def by_optax(optimizer: Any, objective: Objective, params: Any) -> Any:
     def step(_: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         params, state, best, least = carry
         value, gradient = jax.value_and_grad(objective)(params)
-        finite = jnp.all(
-            jnp.stack([jnp.all(jnp.isfinite(x)) for x in jax.tree.leaves((value, gradient))])
-        )
+        finite = jnp.all(jnp.isfinite(ravel_pytree((value, gradient))[0]))
         best, least = loops.choose(finite & (value < least), (params, value), (best, least))
         updates, after = update(value, gradient, state, params)
         # After a step to where the proposal is invalid, retreat towards the best point.
         retreat = jax.tree.map(lambda a, b: 0.5 * (a + b), params, best)
-        return (
-            *loops.choose(finite, (optax.apply_updates(params, updates), after), (retreat, state)),
-            best,
-            least,
-        )
+        moved = optax.apply_updates(params, updates), after
+        return *loops.choose(finite, moved, (retreat, state)), best, least
 
     least = jnp.asarray(np.inf, jax.tree.leaves(params)[0].dtype)
     return loops.fori_loop(_OPTAX_STEPS, step, (params, optimizer.init(params), params, least))[2]
