@@ -1,6 +1,5 @@
 """`sample` for a density of one real number: a table for many draws, and cells for a few."""
 
-import functools
 import math
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -15,27 +14,32 @@ from jaxmc.checks.arguments import Shape
 from jaxmc.checks.status import Report, Status, enforce, unless_failed
 from jaxmc.checks.tracers import is_traced
 from jaxmc.density.fitting import verdict
-from jaxmc.density.fitting.build import default_tolerance
-from jaxmc.density.fitting.sizes import is_light_to_bound, panels_for_tables
+from jaxmc.density.fitting.build import bare_table, default_tolerance
+from jaxmc.density.fitting.sizes import panels_for_tables
+from jaxmc.density.fitting.verdict import Verdict
 from jaxmc.density.from_density import tabulate_to_fit
 from jaxmc.density.law import Tabulated
 from jaxmc.density.outward import tolerance_for
+from jaxmc.density.table import Table, quantile
 from jaxmc.derivatives.rules import frozen
 from jaxmc.formulas.evaluator import sizes
+from jaxmc.formulas.set_up import is_for_host
 from jaxmc.formulas.target import Target
+from jaxmc.numerics import floats
 from jaxmc.rejection.draws import Draws
 from jaxmc.rejection.from_cells import draw_from_cells
-from jaxmc.runtime.compiled import compiled, compiled_if_traced, compiled_lightly_if
+from jaxmc.runtime.compiled import compiled, compiled_if_traced, is_eager
 from jaxmc.streams.chunks import group_size
 from jaxmc.streams.fallback import where_needed
-from jaxmc.streams.mapping import in_groups, when_mapped
+from jaxmc.streams.mapping import in_groups
 from jaxmc.streams.stream import Stream
 from jaxmc.variates import standard
 
 _FEW_DRAWS = 1024  # A table costs about as much as a few thousand draws from cells.
-_MOST_CUTS = 24
-_REFINED_AT_ONCE = 512
 _STATE = 8  # Arrays that cells keep for a density, beyond a usual lane's.
+
+
+_Judged = tuple[Table, Verdict]
 
 
 class _Few(NamedTuple):
@@ -55,7 +59,10 @@ def sample_scalars(
 ) -> Draws:
     """`hints` holds the user's starting points, if any."""
     if 0 < math.prod(shape) <= _FEW_DRAWS and mesh is None and can_enclose(target.function):
-        few, report = _few(key, frozen(target), frozen(hints), shape)
+        given = frozen((target, hints))
+        # Under `jit` the fallback must be there, and the host builds it sooner than XLA compiles.
+        spare = _fixed_table(*given) if is_for_host(given) and not is_eager() else None
+        few, report = _few(key, *given, spare, shape)
         draws = Draws(
             few.trials, few.log_m, report.status, few.points, few.rate, target, True,
             _method="cells", _error=few.error, _proven=few.proven, _tabled=few.void,
@@ -63,7 +70,9 @@ def sample_scalars(
     else:
         law, report = _table(frozen(target), frozen(hints))
         draws = Draws._by_table(law._replace(_target=target), key, shape, mesh)
-    return enforce(replace(draws, _throw=bool(throw)), report, _explain, throw)
+    # The check would make the numbers in the formula traced, and so dearer to a derivative.
+    draws = enforce(replace(draws, _target=None), report, _explain, throw)  # type: ignore[arg-type]
+    return replace(draws, _target=target, _throw=bool(throw))
 
 
 def _table(target: Target, hints: Array) -> tuple[Tabulated, Report]:
@@ -72,35 +81,38 @@ def _table(target: Target, hints: Array) -> tuple[Tabulated, Report]:
     return tabulate_to_fit(target, hints, tolerance, panels, strict=False)
 
 
+def _fixed_table(target: Target, hints: Array) -> _Judged:
+    tolerance = np.asarray(default_tolerance(target.real), target.real)
+    return bare_table(target, hints, tolerance, panels_for_tables(target, hints.size), np.False_)
+
+
 @compiled_if_traced
-def _few(key: Array, target: Target, hints: Array, shape: Shape) -> tuple[_Few, Report]:
+def _few(
+    key: Array, target: Target, hints: Array, spare: _Judged | None, shape: Shape
+) -> tuple[_Few, Report]:
     """Cells, and where they fail a table, which also judges any fault in the density.
 
     Each gives exact draws or none, so the result is exact whichever it comes from.
     """
-    refined = functools.partial(_from_cells, _MOST_CUTS)
 
-    def four_cells_first(*given: Any) -> _Few:
-        """The same draws as `refined`, far sooner for the densities that need no more."""
-        found = _from_cells(1, *given)
-        return where_needed(found.void, refined, _REFINED_AT_ONCE, given, found)
+    def by_table(stream: Stream, target: Target, hints: Array, spare: Any) -> tuple[_Few, Report]:
+        if is_eager():
+            law, report = _table(target, hints)
+            spare = law._table, Verdict(law.u_error, law.proven, report)
+        return _from_table(*(spare or _fixed_table(target, hints)), stream, target.low, target.high)
 
-    def by_table(stream: Stream, target: Target, hints: Array) -> tuple[_Few, Report]:
-        law, report = _table(target, hints)
-        return _from_table(law, stream), report
-
-    def in_turn(key: Array, target: Target, hints: Array) -> tuple[Any, Report]:
+    def in_turn(key: Array, target: Target, hints: Array, spare: Any) -> tuple[Any, Report]:
         for_cells, for_table = _streams(key, shape)
-        mapped = lambda batch: batch.together(four_cells_first)  # noqa: E731
-        found, facts = when_mapped(refined, mapped, for_cells, target, hints), {}
+        found, facts = _from_cells(for_cells, target, hints), {}
+        given = for_table, target, hints, spare
         if is_traced(found.void):
-            kinds = jax.eval_shape(lambda: by_table(for_table, target, hints)[1].facts)
+            kinds = jax.eval_shape(lambda: by_table(*given)[1].facts)
             facts = jax.tree.map(lambda kind: jnp.zeros(kind.shape, kind.dtype), kinds)
         results = found, Report(np.int32(Status.OK.value), facts)  # type: ignore[arg-type]
-        return where_needed(found.void, by_table, 1, (for_table, target, hints), results)
+        return where_needed(found.void, by_table, 1, given, results)
 
     most = group_size(max(_STATE, math.prod(shape) * sizes(target.function).widest))
-    return in_groups(in_turn, most, key, target, hints)
+    return in_groups(in_turn, most, key, target, hints, spare)
 
 
 @compiled
@@ -108,18 +120,23 @@ def _streams(key: Array, shape: Shape) -> tuple[Stream, ...]:
     return Stream.from_key(key, shape).split(3)[::2]
 
 
-@compiled_lightly_if(lambda _, stream, target, __: is_light_to_bound(target, stream.size))
-def _from_cells(cuts: int, stream: Stream, target: Target, hints: Array) -> _Few:
+@compiled
+def _from_cells(stream: Stream, target: Target, hints: Array) -> _Few:
+    (x, trials, log_m, _), void = draw_from_cells(target, hints, stream)
     error = jnp.asarray(tolerance_for(target.real), target.real)
-    return _Few(*draw_from_cells(target, hints, stream, cuts), is_rigorous(), error)
+    return _Few(x, trials, log_m, 1 / trials.astype(x.dtype).mean(), void, is_rigorous(), error)
 
 
 @compiled
-def _from_table(law: Tabulated, stream: Stream) -> _Few:
-    x, trials = law._invert(*standard.tails(stream, law.dtype)), jnp.ones(stream.shape, jnp.int32)
-    rate = unless_failed(law._consistent(), jnp.ones((), x.dtype))
-    x, error = jnp.clip(x, *law._target.interior), law.u_error.astype(x.dtype)
-    return _Few(x, trials, law.log_normalizer, rate, jnp.bool_(True), law.proven, error)
+def _from_table(
+    table: Table, judged: Verdict, stream: Stream, *support: Array
+) -> tuple[_Few, Report]:
+    (error, proven, report), log_m = judged, table.masses.log_normalizer
+    x = quantile(table, *standard.tails(stream, log_m.dtype))
+    x, rate = jnp.clip(x, *floats.interior(*support)), jnp.ones_like(log_m)
+    x, log_m, rate = (unless_failed(report.ok, value) for value in (x, log_m, rate))
+    trials = jnp.ones(stream.shape, jnp.int32)
+    return _Few(x, trials, log_m, rate, jnp.bool_(True), proven, error.astype(x.dtype)), report
 
 
 def _explain(status: Status, facts: dict[str, Any]) -> str:

@@ -16,15 +16,19 @@ from jax import Array
 
 from jaxmc.bounds.enclose import can_enclose
 from jaxmc.checks.tracers import lenient
-from jaxmc.density.fitting.build import default_tolerance
+from jaxmc.density.fitting.build import bare_table, default_tolerance
 from jaxmc.density.fitting.sizes import panels_for_tables
+from jaxmc.density.fitting.verdict import Verdict
 from jaxmc.density.from_density import tabulate_to_fit
 from jaxmc.density.law import Tabulated
 from jaxmc.density.outward import Integrals, integrate_from
-from jaxmc.derivatives.rules import frozen, is_perturbed, jvp_of_perturbed
+from jaxmc.density.table import Table
+from jaxmc.density.table_derivatives import Quadrature, Source
+from jaxmc.derivatives.rules import frozen, is_perturbed, jvp_of_perturbed, rounded_to
 from jaxmc.formulas.evaluator import sizes
+from jaxmc.formulas.set_up import is_for_host
 from jaxmc.formulas.target import Target
-from jaxmc.runtime.compiled import compiled, compiled_if_traced
+from jaxmc.runtime.compiled import Skeleton, compiled, compiled_if_traced, separate
 from jaxmc.runtime.kept_calls import kept
 from jaxmc.runtime.meshes import gathered
 from jaxmc.streams.chunks import group_size
@@ -37,77 +41,90 @@ _FEW_SLOPES = 4096  # Draws times the numbers that move.
 _STATE = 8  # Arrays that the outward integral keeps for each number, beyond a usual lane's.
 
 
-@jax.custom_jvp
 def with_density_derivative(target: Target, x: Array) -> Array:
     """x, which holds exact draws from the target."""
-    return x
+    data, rest = separate(target, fold=True)
+    return _draws(rest, data, x)
 
 
-@jax.custom_jvp
 def with_normalizer_derivative(target: Target, value: Array, x: Array) -> Array:
     """`value`, which stands for the log of the integral of f. x holds draws, or NaN."""
-    return value
+    data, rest = separate(target, fold=True)
+    return _normalizer(rest, data, value, x)
 
 
 def log_integral(target: Target, x: Array) -> Array:
     """The log of the integral of f, with no derivative, starting from a draw."""
     start = gathered(frozen(x)).astype(target.real).ravel()[:1]
-    return _integrals((), frozen(target), start).log_normalizer
+    return _outward_or_table((), frozen(target), start).log_normalizer
+
+
+# The rules take a target apart, so that the numbers in its formula stay constants. XLA then
+# compiles the kernels of their table, and of one that the draws fall back on, only once.
+_draws = jax.custom_jvp(lambda rest, data, x: x, nondiff_argnums=(0,))
+_normalizer = jax.custom_jvp(lambda rest, data, value, x: value, nondiff_argnums=(0,))
 
 
 @lenient
-def _draws_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    target, x = primals
-    exact = frozen(x).astype(target.real)
-    dot = _change(target, tangents[0], exact, lambda law: law._as_draws(exact), lambda i: i.of_draw)
-    return kept(with_density_derivative, *primals), dot.reshape(x.shape).astype(x.dtype)
+def _draws_rule(rest: Skeleton, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    data, x = primals
+    exact = frozen(x).astype(rest.fill(data).real)
+    dot = _change(
+        rest, data, tangents[0], exact, lambda law: law._as_draws(exact), lambda i: i.of_draw
+    )
+    return kept(functools.partial(_draws, rest), *primals), dot.reshape(x.shape).astype(x.dtype)
 
 
 @lenient
-def _normalizer_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    target, value, x = primals
-    x = frozen(x).astype(target.real)
+def _normalizer_rule(rest: Skeleton, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    data, value, x = primals
+    x = frozen(x).astype(rest.fill(data).real)
     x = gathered(x).ravel()[:1] if x.size <= _FEW_DRAWS else x
-    dot = _change(target, tangents[0], x, lambda law: law.log_normalizer, lambda i: i.of_normalizer)
-    return kept(with_normalizer_derivative, *primals), dot.astype(value.dtype)
+    dot = _change(
+        rest, data, tangents[0], x, lambda law: law.log_normalizer, lambda i: i.of_normalizer
+    )
+    return kept(functools.partial(_normalizer, rest), *primals), dot.astype(value.dtype)
 
 
-with_density_derivative.defjvp(_draws_rule, symbolic_zeros=True)
-with_normalizer_derivative.defjvp(_normalizer_rule, symbolic_zeros=True)
+_draws.defjvp(_draws_rule, symbolic_zeros=True)
+_normalizer.defjvp(_normalizer_rule, symbolic_zeros=True)
 
 
 def _change(
-    target: Target,
-    tangents: Any,
+    rest: Skeleton,
+    data: list[Array],
+    dots: list[Any],
     x: Array,
     of_table: Callable[[Tabulated], Array],
     of_integrals: Callable[[Integrals], list[Array]],
 ) -> Array:
-    """The change in a quantity that both ways can give."""
-    structure: Any = jax.tree.structure(target)
-    dots = structure.flatten_up_to(tangents)
-    moving = tuple(i for i, dot in enumerate(dots) if is_perturbed(dot))
-    slopes = x.size * sum(np.size(dots[i]) for i in moving)
+    """The change in a quantity that both ways can give, for the target `rest.fill(data)`."""
+    target, places = rest.fill(data), (i for i, leaf in enumerate(rest.leaves) if leaf is None)
+    moving = {i: dot for i, dot in zip(places, dots, strict=True) if is_perturbed(dot)}
+    slopes = x.size * sum(map(np.size, moving.values()))
     if x.size <= _FEW_DRAWS and 0 < slopes <= _FEW_SLOPES and can_enclose(target.function):
-        found = kept(functools.partial(_integrals, moving), target, x.ravel())
-        pairs = zip(of_integrals(found), moving, strict=True)
-        return sum(jnp.sum(s * dots[i], tuple(range(-np.ndim(dots[i]), 0))) for s, i in pairs)  # type: ignore[return-value]
+        found = kept(functools.partial(_integrals, tuple(moving), rest), data, x.ravel())
+        pairs = zip(of_integrals(found), moving.values(), strict=True)
+        return sum(jnp.sum(s * dot, tuple(range(-np.ndim(dot), 0))) for s, dot in pairs)  # type: ignore[return-value]
     law = _table(target)
-    return jvp_of_perturbed(lambda t: of_table(law._replace(_target=t)), target, tangents)[1]
+    return jvp_of_perturbed(lambda at: of_table(law._replace(_target=rest.fill(at))), data, dots)[1]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _integrals(moving: tuple[int, ...], target: Target, x: Array) -> Integrals:
-    return _outward_or_table(moving, *frozen((target, x)))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _integrals(moving: tuple[int, ...], rest: Skeleton, data: list[Array], x: Array) -> Integrals:
+    return _outward_or_table(moving, *frozen((rest.fill(data), x)))
 
 
 @lenient
-def _integrals_rule(moving: tuple[int, ...], primals: Any, tangents: Any) -> Any:
+def _integrals_rule(moving: tuple[int, ...], rest: Skeleton, primals: Any, tangents: Any) -> Any:
     """Higher derivatives come from a table."""
-    target, x = primals
-    law = _table(target)
-    change = jvp_of_perturbed(lambda t: _read(moving, law, t, frozen(x)), target, tangents[0])[1]
-    return _integrals(moving, *primals), change
+    data, x = primals
+    law = _table(rest.fill(data))
+
+    def read(data: list[Array]) -> Integrals:
+        return _read(moving, lambda live: law._replace(_target=live), rest.fill(data), frozen(x))
+
+    return _integrals(moving, rest, *primals), jvp_of_perturbed(read, data, tangents[0])[1]
 
 
 _integrals.defjvp(_integrals_rule, symbolic_zeros=True)
@@ -116,7 +133,8 @@ _integrals.defjvp(_integrals_rule, symbolic_zeros=True)
 @compiled_if_traced
 def _outward_or_table(moving: tuple[int, ...], target: Target, x: Array) -> Integrals:
     def by_table(target: Target, x: Array) -> Integrals:
-        return _read(moving, _table(target), target, x)
+        law = _table(target)
+        return _read(moving, lambda live: _Integrated(law, live) if moving else law, target, x)
 
     def either(target: Target, x: Array) -> Integrals:
         found, trusted = _outward(moving, target, x)
@@ -134,25 +152,50 @@ def _outward(moving: tuple[int, ...], target: Target, x: Array) -> tuple[Integra
     return Integrals(whole[0], whole[1], found.of_draw), jnp.all(trusted)
 
 
+class _Undrawn(Tabulated):
+    """A law that is only differentiated, and so needs no alias table."""
+
+    def __init__(self, target: Target, points: Array, table: Table, verdict: Verdict) -> None:
+        self._target, self._points, self._table = target, points, table
+        self.u_error, self.proven, self.status = *verdict[:2], verdict.report.status
+
+
+class _Integrated(_Undrawn):
+    """A law with only a first derivative, in `live`, for which all reads share one quadrature."""
+
+    def __init__(self, law: Tabulated, live: Target) -> None:
+        vars(self).update(vars(law), _target=live)
+        fixed = Source(law._target, law._points, law._table)
+        self._quadrature = Quadrature.to_first_order(fixed, fixed._replace(target=live))
+
+    def _differentiable(self, value: Any, read: Callable[..., Any], *x: Array) -> Any:
+        found = self._quadrature.read(read, *x)
+        return jax.tree.map(rounded_to, value, found)
+
+
 def _table(target: Target) -> Tabulated:
-    real, panels = target.real, panels_for_tables(target)
-    tolerance = jnp.asarray(_LOOSER * default_tolerance(real), real)
-    return tabulate_to_fit(frozen(target), jnp.zeros(0, real), tolerance, panels, strict=False)[0]
+    target, real, panels = frozen(target), target.real, panels_for_tables(target)
+    none, tolerance = np.zeros(0, real), np.asarray(_LOOSER * default_tolerance(real), real)
+    if is_for_host(target):
+        return tabulate_to_fit(target, none, tolerance, panels, strict=False)[0]
+    return _Undrawn(target, none, *bare_table(target, none, tolerance, panels, np.False_))
 
 
-def _read(moving: tuple[int, ...], law: Tabulated, target: Target, x: Array) -> Integrals:
-    """The integrals, from a table."""
+def _read(
+    moving: tuple[int, ...], law_of: Callable[[Target], Tabulated], target: Target, x: Array
+) -> Integrals:
+    """The integrals, from the table that `law_of` ties to a target."""
     structure: Any
     leaves, structure = jax.tree.flatten(target)
 
     def of_moving(values: list[Array]) -> tuple[Any, Array]:
         given = dict(zip(moving, values, strict=True))
-        live = law._replace(
-            _target=structure.unflatten(given.get(*each) for each in enumerate(leaves))
-        )
-        return (live.log_normalizer, live._as_draws(x)), live.log_normalizer
+        law = law_of(structure.unflatten(given.get(*each) for each in enumerate(leaves)))
+        return (value := law.log_normalizer, law._as_draws(x)), value
 
     if not moving:
-        return Integrals(law.log_normalizer, [], [])
-    slopes, value = jax.jacrev(of_moving, has_aux=True)([jnp.asarray(leaves[i]) for i in moving])
+        return Integrals(law_of(target).log_normalizer, [], [])
+    values = [jnp.asarray(leaves[i]) for i in moving]
+    jacobian = jax.jacfwd if sum(map(np.size, values)) <= 1 + x.size else jax.jacrev
+    slopes, value = jacobian(of_moving, has_aux=True)(values)
     return jax.tree.map(lambda part: part.astype(target.real), Integrals(value, *slopes))

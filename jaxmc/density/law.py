@@ -17,7 +17,12 @@ from jaxmc.density.built import Built
 from jaxmc.density.fitting.verdict import Verdict
 from jaxmc.density.panels import Panels, rays_of, rule_for
 from jaxmc.density.rays import INTEGRABLE
-from jaxmc.density.table_derivatives import Quadrature, Source, differentiable, nan_if_rough
+from jaxmc.density.table_derivatives import (
+    Quadrature,
+    Source,
+    differentiable,
+    nan_across_rough_borders,
+)
 from jaxmc.derivatives.rules import frozen, nan_gradient_if
 from jaxmc.distributions.gaps import with_nan_gradients
 from jaxmc.distributions.quantiles import with_implicit_derivative
@@ -112,7 +117,7 @@ class Tabulated(Built):
 
     def _unless_biased(self, x: Array) -> Array:
         def of_one(law: Tabulated, x: Array) -> Array:
-            return nan_if_rough(x, Source(law._target, law._points, law._table))
+            return nan_across_rough_borders(x, Source(law._target, law._points, law._table))
 
         return self._each(of_one, x)
 

@@ -19,6 +19,7 @@ from jaxmc.formulas.dependence import has_borders
 from jaxmc.formulas.slopes import with_slope
 from jaxmc.formulas.target import Target
 from jaxmc.numerics import floats
+from jaxmc.streams.stream import take_from
 
 UNUSED = 2**30  # The ray of a free slot. It sorts last.
 CLEAR_OF_THE_ANCHOR = 64  # In floats.
@@ -129,8 +130,11 @@ def _evaluate(target: Target, rays: Rays, panels: Panels, along: Array) -> _Node
 
 
 def sample(target: Target, rays: Rays, panels: Panels, safe: Array | None = None) -> Sampled:
-    """Evaluate the density. The result is differentiable if given `safe`, a harmless point."""
-    rule, rays, span = rule_for(target.real), rays_of(rays, panels), panels.span
+    """Evaluate the density on panels, whose own `rays` these are.
+
+    The result is differentiable if given `safe`, a harmless point.
+    """
+    rule, span = rule_for(target.real), panels.span
     along = rule.nodes[:, None] * span
     x, distance, raw, power, carried = _evaluate(target, rays, panels, along)
     alive = jnp.isfinite(raw) & (panels.ray != UNUSED)
@@ -174,16 +178,19 @@ def fit_inverse(density: Array) -> tuple[Array, Array]:
     """
     rule = rule_for(density.dtype)
     shares = apply(rule.to_integrals, density)
-    w, degree = [jnp.zeros_like(shares[0]), *shares[2::2]], rule.nodes.size // 2
-    divided = [jnp.full_like(w[0], v) for v in rule.nodes[::2]]
-    for order in range(1, degree + 1):
-        for i in range(degree, order - 1, -1):
-            divided[i] = (divided[i] - divided[i - 1]) / (w[i] - w[i - order])
+    w, degree = jnp.pad(shares[2::2], ((1, 0), (0, 0))), rule.nodes.size // 2
+    # All divisions at once, since XLA would give each a kernel.
+    pairs = [(i, i - order) for order in range(1, degree + 1) for i in range(degree, order - 1, -1)]
+    later, earlier = np.array(pairs).T
+    factors = jnp.split(1 / (take_from(w, later) - take_from(w, earlier)), len(pairs))
+    divided: list[Any] = list(rule.nodes[::2])
+    for (i, _), factor in zip(pairs, factors, strict=True):
+        divided[i] = (divided[i] - divided[i - 1]) * factor
     # Expand Newton's form. Its first node and value are zero, so there is no constant term.
-    powers = [divided[degree]]
+    powers, rows = [divided[degree]], jnp.split(w, degree + 1)
     for i in range(degree - 1, 0, -1):
-        pairs = zip([divided[i], *powers], [*powers, jnp.zeros_like(w[0])], strict=True)
-        powers = [higher - w[i] * same for higher, same in pairs]
+        lower = zip([divided[i], *powers[:-1]], powers, strict=True)
+        powers = [*(before - rows[i] * same for before, same in lower), powers[-1]]
     tested = shares[1::2]
     miss = polynomial(powers, tested) - rule.nodes[1::2, None]
     error = jnp.max(
@@ -191,7 +198,7 @@ def fit_inverse(density: Array) -> tuple[Array, Array]:
     )
     usable = error < 0.25
     linear = np.eye(degree, 1, dtype=density.dtype)
-    return jnp.where(usable, jnp.stack(powers), linear), jnp.where(usable, error, 1)
+    return jnp.where(usable, jnp.concatenate(powers), linear), jnp.where(usable, error, 1)
 
 
 def polynomial(coefficients: Any, w: Array) -> Array:

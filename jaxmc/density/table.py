@@ -10,7 +10,6 @@ from jaxmc.density.limits import with_limits
 from jaxmc.density.panels import (
     UNUSED,
     Panels,
-    Sampled,
     apply,
     polynomial,
     rays_of,
@@ -68,28 +67,31 @@ class Table(NamedTuple):
     has_gap: Array
 
 
-def masses_of(rays: Rays, panels: Panels, sampled: Sampled, swept: Array | None = None) -> Masses:
-    """Normalise the panels and add them up from both ends. `swept` is for `Masses.seam`."""
-    heaviest = jnp.argmax(sampled.top + sampled.rest + jnp.log(panels.near))
-    top, rest, near = frozen((sampled.top[heaviest], sampled.rest[heaviest], panels.near[heaviest]))
+def masses_of(
+    rays: Rays, panels: Panels, top: Array, rest: Array, density: Array, swept: Array | None = None
+) -> Masses:
+    """Normalise the masses, as `Sampled` has them, and add them up. `swept` is for the `seam`."""
+    heaviest = jnp.argmax(top + rest + jnp.log(panels.near))
+    peak, more, near = frozen([take_from(x, heaviest) for x in (top, rest, panels.near)])
     # Ratios to the heaviest, since in large or small units the logarithms themselves are coarse.
     wider = log_of_ratio(panels.near, near, panels.near - near)
-    mass = jnp.exp((sampled.top - top) + (sampled.rest - rest) + wider)
+    mass = jnp.exp((top - peak) + (rest - more) + wider)
     rule, own, seam = rule_for(mass.dtype), rays_of(rays, panels), jnp.zeros_like(mass)
-    series = apply(rule.to_integral_series, sampled.density)
+    series = apply(rule.to_integral_series, density)
     if swept is not None:
         seam = swept * frozen(jnp.sum(mass))
     total = jnp.sum(mass + seam)
     mass, seam = mass / total, seam / total
+    sums = jnp.cumsum(jnp.stack([mass + seam, (mass + seam)[::-1]]), axis=1)
     return Masses(
         mass=mass,
         seam=seam,
-        below=jnp.pad(jnp.cumsum(mass + seam)[:-1], (1, 0)) + seam,
-        above=jnp.pad(lax.cumsum(mass + seam, reverse=True)[1:], (0, 1)),
+        below=jnp.pad(sums[0, :-1], (1, 0)) + seam,
+        above=jnp.pad(sums[1, -2::-1], (0, 1)),
         series=series,
         anchor=own.anchor,
         start=own.direction * panels.near * own.stretch(),
-        log_normalizer=(top + jnp.log(near)) + (rest + jnp.log(total)),
+        log_normalizer=(peak + jnp.log(near)) + (more + jnp.log(total)),
     )
 
 
@@ -135,8 +137,10 @@ def tails(panels: Panels, masses: Masses, x: Array) -> tuple[Array, Array]:
 def quantile(table: Table, p: Array, q: Array) -> Array:
     """The quantile at p = 1 - q, counted from the nearer end."""
     masses, lower = table.masses, p <= q
-    from_left = jnp.searchsorted(masses.below, p) - 1
-    i = jnp.where(lower, from_left, jnp.searchsorted(-masses.above, -q, side="right"))
+    # One search for both ends, in which minus the upper tails come first.
+    ends = jnp.append(-masses.above, masses.below)
+    i = jnp.searchsorted(ends, jnp.where(lower, p, floats.step(-q, 1)))
+    i = jnp.where(lower, i - masses.below.size - 1, i)
     share = jnp.where(lower, p - masses.below[i], q - masses.above[i]) / masses.mass[i]
     share = jnp.clip(jnp.nan_to_num(share), 0, 1)
     return point_in(table, i, jnp.where(lower == (masses.start[i] > 0), share, 1 - share))

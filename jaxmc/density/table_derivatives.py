@@ -70,9 +70,19 @@ class Quadrature(NamedTuple):
         """On the table's own panels, with no derivative."""
         target, points, table = frozen(source)
         rays, none = rays_for(target, points, table), jnp.zeros(0, target.real)
-        sampled = sample(target, rays, table.panels)
+        sampled = sample(target, rays_of(rays, table.panels), table.panels)
         parts = rays, table.panels, sampled, table.masses, none, none
         return Quadrature(*parts, jnp.bool_(False), none.sum())
+
+    @staticmethod
+    def to_first_order(fixed: Source, live: Source) -> "Quadrature":
+        """With a first derivative in the leaves of `live` that are not those of `fixed`."""
+        return _quadrature(fixed, live, 1)
+
+    def read(self, read: Callable[..., Result], *x: Array) -> Result:
+        """`read(self, *x)`, with a NaN derivative where it would be wrong."""
+        values = read(self, *x)
+        return jax.tree.map(jnp.add, values, spread_over(values, self.unknown))
 
 
 def differentiable(value: Result, read: Callable[..., Result], source: Source, *x: Array) -> Result:
@@ -81,7 +91,7 @@ def differentiable(value: Result, read: Callable[..., Result], source: Source, *
     return with_derivatives(value, functools.partial(_read, read), (source, x))
 
 
-def nan_if_rough(x: Array, source: Source) -> Array:
+def nan_across_rough_borders(x: Array, source: Source) -> Array:
     """Draws x, with a NaN nth derivative if they cross a jump in the (n - 2)th derivative of f."""
 
     def where(fixed: Source, live: Source, order: int) -> Array | None:
@@ -96,8 +106,7 @@ def nan_if_rough(x: Array, source: Source) -> Array:
 def _read(read: Callable[..., Result], fixed: Any, live: Any, order: int) -> Result:
     moves = parameters_in(fixed[0], live[0])
     found = _quadrature(fixed[0], live[0], order) if moves else Quadrature.of(fixed[0])
-    values = read(found, *live[1])
-    return jax.tree.map(jnp.add, values, spread_over(values, found.unknown))
+    return found.read(read, *live[1])
 
 
 @compiled_surrogate
@@ -110,7 +119,7 @@ def _quadrature(fixed: Source, live: Source, order: int) -> Quadrature:
     if passed & dependence.STEP and has_margins(formula, 0, point):
         found = _follow_borders(fixed, live, still_rays, formula)
         panels = _cut(panels, still_rays, found.borders.around[1:3], found.borders.used)
-    sampled = sample(target, rays, panels, table.safe)
+    sampled = sample(target, rays_of(rays, panels), panels, table.safe)
     rises = blind_spots.unexplained_rises(still_rays, panels, frozen(sampled), table, found)
     unclear = blind_spots.moves_unseen(rises, passed, order, table)
     if fixed.points is points:
@@ -123,7 +132,8 @@ def _quadrature(fixed: Source, live: Source, order: int) -> Quadrature:
         unclear |= jnp.any(found.reasons == Reason.UNCLEAR.value)
         rough = jnp.any(found.jumped[:, 0] & found.has_two_sides)
     where = panel_at(still_rays, panels, frozen(places))
-    masses = masses_of(rays, panels, sampled, jnp.zeros_like(panels.near).at[where].add(swept))
+    seams = jnp.zeros_like(panels.near).at[where].add(swept)
+    masses = masses_of(rays, panels, sampled.top, sampled.rest, sampled.density, seams)
     swept *= jnp.exp(frozen(masses.log_normalizer) - masses.log_normalizer)
     parameters = parameters_in(fixed, live)
     unknown = nan_if_moved(parameters, refused, target.real)

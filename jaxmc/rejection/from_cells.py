@@ -1,5 +1,6 @@
 """Accept-reject under an envelope of cells."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,43 +10,70 @@ from jax import Array
 
 from jaxmc.cpu.kernels import apart
 from jaxmc.cpu.polynomials import log_positive
+from jaxmc.formulas.noise import MOST_NOISE
+from jaxmc.formulas.rounding import noise_at
 from jaxmc.formulas.target import Target
 from jaxmc.proposals.cells.cell import Line
-from jaxmc.proposals.cells.envelope import build_cells
+from jaxmc.proposals.cells.envelope import Survey, build_cells, survey
 from jaxmc.runtime import loops
+from jaxmc.runtime.compiled import compiled
+from jaxmc.runtime.packing import tiled
 from jaxmc.streams.attempt import Attempt
+from jaxmc.streams.fallback import where_needed
+from jaxmc.streams.mapping import when_mapped
 from jaxmc.streams.retry import as_they_are, retry_and_finish
-from jaxmc.streams.stream import Stream
+from jaxmc.streams.stream import Stream, take_from
 from jaxmc.variates import standard
 
+_MOST_CUTS = 24
+_REFINED_AT_ONCE = 512
 _MOST_TRIALS = 2**14
 _NOISE = 0.25  # A trial that finds log f further above its line shows that the bounds failed.
 
 
 class Accepted(NamedTuple):
-    """Draws, the trials that each took, the envelope's mass and the acceptance rate."""
+    """Draws, the trials that each took, and the envelope's mass.
+
+    Attributes:
+        probe: A point in the heaviest cell, which is infinite if the draws are void.
+    """
 
     points: Array
     trials: Array
     log_m: Array
-    rate: Array
-    void: Array
+    probe: Array
 
 
-def draw_from_cells(target: Target, hints: Array, stream: Stream, cuts: int) -> Accepted:
-    """A draw for each lane. Whether that fails does not depend on the points that were accepted."""
-    cells = build_cells(target, hints, cuts)
+@compiled
+def draw_from_cells(target: Target, hints: Array, stream: Stream) -> tuple[Accepted, Array]:
+    """A draw for each lane, and whether that failed, which does not depend on the points."""
+    refined = functools.partial(_under_cells, _MOST_CUTS)
+
+    def four_cells_first(*given: Any) -> Accepted:
+        """The same draws as `refined`, far sooner for the densities that need no more."""
+        found = _under_cells(1, *given)
+        return where_needed(~jnp.isfinite(found.probe), refined, _REFINED_AT_ONCE, given, found)
+
+    given = target, survey(target, hints), stream
+    found = when_mapped(refined, lambda batch: batch.together(four_cells_first), *given)
+    quiet = noise_at(target.function, found.probe, target.real).own <= MOST_NOISE
+    return found, ~(jnp.isfinite(found.probe) & quiet)
+
+
+@compiled
+def _under_cells(cuts: int, target: Target, known: Survey, stream: Stream) -> Accepted:
+    cells = build_cells(target, known, cuts)
     blank = np.zeros((), np.result_type(target.real, np.complex64))
     attempt = Attempt(
-        _trial, lambda outcome: outcome.imag == 0, blank, _MOST_TRIALS, elementwise=False
+        _trial, lambda outcome: outcome.imag == 0, blank, _MOST_TRIALS, elementwise=False, fair=True
     )
-    cells = cells._replace(shares=jnp.where(cells.usable, cells.shares, np.nan))
-    given = (target, cells.lines, cells.shares)
+    given = target, cells.lines, jnp.where(jnp.isfinite(cells.probe), cells.shares, np.nan)
     outcome = retry_and_finish(attempt, as_they_are, stream, given, None)[0]
-    trials, void = outcome.imag, ~cells.usable | jnp.any(outcome.imag <= 0)
-    return Accepted(outcome.real, trials.astype(jnp.int32), cells.log_mass, 1 / trials.mean(), void)
+    probe = jnp.where(jnp.all(outcome.imag > 0), cells.probe, np.inf)
+    return Accepted(outcome.real, outcome.imag.astype(jnp.int32), cells.log_mass, probe)
 
 
+@compiled
 def _trial(stream: Stream, given: Any) -> Array:
     """The point, and as its imaginary part the trial's number: 0 if rejected, -1 at a fault."""
     target, lines, shares = given
@@ -56,8 +84,8 @@ def _trial(stream: Stream, given: Any) -> Array:
         for i in range(1, shares.size):
             line = loops.choose(shares[i - 1] <= u, Line(*(x[i] for x in lines)), line)
     else:
-        place = jnp.sum(shares[:-1] <= u[..., None], axis=-1)
-        line = apart(jax.tree.map(lambda x: x[place], lines))
+        place = jnp.sum(tiled(shares <= u[..., None]), (-2, -1))
+        line = apart(Line(*(take_from(x, place) for x in lines)))
     x, height = line.invert(*standard.tails(for_place, target.real))
     x = jnp.clip(x, *target.reach)
     excess = target.unconfined(x) - height

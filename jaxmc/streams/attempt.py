@@ -30,6 +30,7 @@ class Attempt:
         alike: Whether all lanes have the same chance. If so, the loop stops early when they
             are certain not to finish and finding that out the long way would be slow.
         elementwise: Whether `run` takes a parameter for each lane. If not, `vmap` gives it one.
+        fair: Whether each lane is sure of a fair chance, so that none is far slower than the rest.
     """
 
     run: Callable[[Stream, Any], Any]
@@ -39,6 +40,7 @@ class Attempt:
     width: int = 1
     alike: bool = False
     elementwise: bool = True
+    fair: bool = False
 
     def is_uneven(self, params: Any) -> bool:
         """Whether each lane has a problem of its own."""

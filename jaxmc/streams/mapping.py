@@ -6,6 +6,7 @@ temporary the length of the whole batch.
 
 import itertools
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -149,7 +150,8 @@ def when_mapped(
             lambda x: _flags(x, plain or not condensed), results, is_leaf=_is_report
         )
 
-    return call(data) if data else alone(*args)
+    with _as_in_a_rule():
+        return call(data) if data else alone(*args)
 
 
 def in_turn(fn: Callable[..., Any], *args: Any) -> Any:
@@ -165,9 +167,10 @@ def in_groups(fn: Callable[..., Any], most: int, *args: Any) -> Any:
     if not any(traced):
         return fn(*args)
     data = lax.stop_gradient(list(itertools.compress(leaves, traced)))
-    closed, kinds = jax.make_jaxpr(
-        lambda data: fn(*structure.unflatten(_filled(leaves, traced, data))), return_shape=True
-    )(data)
+    with _as_in_a_rule():
+        closed, kinds = jax.make_jaxpr(
+            lambda data: fn(*structure.unflatten(_filled(leaves, traced, data))), return_shape=True
+        )(data)
 
     def traced_once(*data: Array) -> Any:
         return jax.tree.unflatten(jax.tree.structure(kinds), core.jaxpr_as_fun(closed)(*data))
@@ -181,6 +184,11 @@ def in_groups(fn: Callable[..., Any], most: int, *args: Any) -> Any:
         return in_groups(grouped, max(most // batch.size, 1), *batch.leaves)  # For an outer `vmap`.
 
     return when_mapped(traced_once, rule, *data, condensed=True)
+
+
+def _as_in_a_rule() -> AbstractContextManager[None]:
+    """JAX runs a rule with an empty mesh in place of none, and so would trace each `jit` again."""
+    return jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh())
 
 
 def _is_report(node: Any) -> bool:

@@ -43,9 +43,13 @@ def window(tree: Any, first: Array, size: int) -> Any:
 
 def take(tree: Any, lanes: Array) -> Any:
     """The values of the lanes at these positions."""
-    return _on_rows(
-        lambda rows: Rows(take_from(rows.values, lax.div(lanes, jnp.int32(rows.run)))), tree
-    )
+
+    def part(rows: Rows) -> Rows:
+        # XLA would move a gather's reshape through all later work, a step in each of its passes.
+        places = lax.div(lanes, jnp.int32(rows.run))
+        return Rows(lax.optimization_barrier(take_from(rows.values, places)))
+
+    return _on_rows(part, tree)
 
 
 def unwrapped(tree: Any) -> Any:

@@ -73,7 +73,8 @@ def run_on_a_cpu(
     uneven = attempt.is_uneven(params)
     large = stream.size >= (_LARGE_IF_UNEVEN if uneven else LARGE_BATCH)
     watched = stream.size if uneven else min(stream.size, _WATCHED_LANES)
-    limit = jnp.minimum(limit, _SLOW) if uneven else limit
+    some_slow = uneven and not attempt.fair and attempt.limit > _SLOW
+    limit = jnp.minimum(limit, _SLOW) if some_slow else limit
 
     def review(trial: Array, end: Array, outcomes: Any) -> Array:
         pending = attempt.pending(outcomes, watched)
@@ -85,7 +86,7 @@ def run_on_a_cpu(
     limit = jnp.where(end == 0, 0, limit)
     if large:
         outcomes = _stragglers(attempt, stream, params, outcomes, trial, limit)
-    if uneven and attempt.limit > _SLOW:
+    if some_slow:
         outcomes = _slow_lanes(attempt, stream, params, outcomes)
     return outcomes, limit
 

@@ -1,6 +1,6 @@
 """Build the table of a density."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,21 +8,42 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc.density.fitting.hidden_mass import encloser_of
-from jaxmc.density.fitting.mesh import Mesh, Whole, audit
+from jaxmc.density.fitting.mesh import Detail, audit
 from jaxmc.density.fitting.refinement import Refined, refine
 from jaxmc.density.fitting.verdict import Verdict, judge
-from jaxmc.density.limits import find_probes, with_limits
-from jaxmc.density.panels import Panels, fit_inverse, rays_of, sample
+from jaxmc.density.limits import find_limits
+from jaxmc.density.panels import Panels
 from jaxmc.density.rays import Rays, bare_rays
 from jaxmc.density.table import Table, masses_of
 from jaxmc.derivatives.rules import frozen
+from jaxmc.formulas.set_up import set_up
 from jaxmc.formulas.target import Target
 from jaxmc.numerics import floats
 from jaxmc.runtime import loops
+from jaxmc.runtime.packing import Packed, tiled
+from jaxmc.streams.stream import take_from
 
 _SPARE_ANCHORS = 2
+_FEW_SLOTS = 1024  # Up to here it is quick to compare each with all.
 _INSPECTED, _WINDOW = 8, 32  # Panels, and floats on each side of one.
 _ABRUPT = 1 / 8  # At a pole or a jump, one float makes this share of the change in that window.
+
+
+class _Attempt(NamedTuple):
+    """A mesh on one set of rays.
+
+    Attributes:
+        summit: The highest point near the worst pole or jump at which it fails.
+        abrupt: Whether there is one.
+        coarse: Whether it fails only on steep slopes, which an anchor's power law would fit worse.
+    """
+
+    rays: Rays
+    probes: Array
+    refined: Refined
+    summit: Array
+    abrupt: Array
+    coarse: Array
 
 
 def default_tolerance(real: np.dtype) -> float:
@@ -35,80 +56,88 @@ def build_table(
 ) -> tuple[Table, Verdict]:
     """A table and how good it is, with no derivative. Unless `strict`, slight noise is excused."""
     target, points, tolerance = frozen((target, points, tolerance))
-    encloser = encloser_of(target)
+    # Were the tolerance a constant, two tables in one program would not share their kernels.
+    encloser, tolerance = encloser_of(target), lax.optimization_barrier(tolerance)
 
     @jax.jit
-    def attempt(found: Array) -> tuple[Rays, Array, Refined]:
-        rays = bare_rays(target, jnp.append(points, found))
-        probes = find_probes(target, rays)
-        rays = with_limits(target, rays, probes)
-        return rays, probes, refine(target, rays, tolerance, slots, encloser)
+    def attempt(found: Array) -> _Attempt:
+        rays, probes = find_limits(target, bare_rays(target, jnp.append(points, found)))
+        refined = refine(target, rays, tolerance, slots, encloser)
+        return _Attempt(rays, probes, refined, *_trouble(target, refined, tolerance, slots))
 
-    def next_attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
+    def next_attempt(state: tuple[_Attempt, Array, Array]) -> tuple[_Attempt, Array, Array]:
         """Where narrow panels fail at a pole or a jump, start again with an anchor there."""
-        _, found, count, _, _ = state
-        rays, _, (mesh, *_) = result = attempt(found)
-        summit, abrupt, coarse = _trouble(target, rays, mesh, tolerance)
-        again = abrupt & (count < _SPARE_ANCHORS)
-        found = jnp.where(again, found.at[count].set(summit), found)
-        return result, found, count + 1, coarse, again
+        last, found, count = state
+        found = jnp.where(last.abrupt & (np.arange(_SPARE_ANCHORS) == count), last.summit, found)
+        return attempt(found), found, count + 1
 
     # An anchor outside the support is ignored.
     none = jnp.full(_SPARE_ANCHORS, np.inf, target.real)
-    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(attempt, none))
-    start: Any = (blank, none, jnp.int32(0), jnp.bool_(False), jnp.bool_(True))
-    (rays, probes, refined), found, _, coarse, _ = loops.while_loop(
-        lambda state: state[-1], next_attempt, start
+    blank = jax.tree.map(lambda x: jnp.ones(x.shape, x.dtype), jax.eval_shape(attempt, none))
+    # With the flag alone as its test, XLA would copy the loop in each pass, to count its trips.
+    (rays, probes, refined, _, _, coarse), found, _ = loops.until_all(
+        lambda state: ~state[0].abrupt,
+        next_attempt,
+        (blank, none, jnp.int32(-1)),
+        1 + _SPARE_ANCHORS,
     )
 
-    order = _order_of_x(rays, refined.mesh.panels)
-    mesh = jax.tree.map(lambda x: x[order], refined.mesh)
-    sampled, whole = sample(target, rays, mesh.panels), Whole.of(mesh, rays)
-    masses = masses_of(rays, mesh.panels, sampled)
+    mesh, whole = jax.tree.map(lambda x: x[:slots], refined.mesh.tree), refined.whole
+    order = _order_of_x(mesh.panels, rays.anchor.size)
+    panels = Packed.of(mesh.panels).take(order).tree
+    detail = Detail.of(take_from(refined.details, order))
+    masses = masses_of(rays, panels, detail.top, detail.rest, detail.density)
     heaviest = jnp.argmax(masses.mass)
-    parted = (sampled.top == -np.inf) & (jnp.minimum(masses.below, masses.above) > tolerance)
+    parted = (detail.top == -np.inf) & (jnp.minimum(masses.below, masses.above) > tolerance)
     table = Table(
-        panels=mesh.panels,
+        panels=panels,
         masses=masses,
-        inverse=fit_inverse(sampled.density)[0] * mesh.panels.span,
+        inverse=detail.inverse,
         found=found,
         probes=probes,
-        safe=sampled.x[:, heaviest][jnp.argmax(sampled.density[:, heaviest])],
+        safe=detail.x[:, heaviest][jnp.argmax(detail.density[:, heaviest])],
         width=whole.width,
         has_pole=jnp.any(jnp.isin(rays.anchor, found) & rays.has_pole),
-        has_gap=jnp.any(parted & (mesh.panels.far - mesh.panels.near > 1e-6 * whole.width)),
+        has_gap=jnp.any(tiled(parted & (panels.far - panels.near > 1e-6 * whole.width))),
     )
-    refined = refined._replace(mesh=mesh)
-    bounded = encloser is not None
-    return table, judge(target, rays, refined, sampled, tolerance, strict, bounded, coarse)
+    how = tolerance, strict, encloser is not None, coarse
+    return table, judge(target, rays, refined, mesh, *how)
+
+
+bare_table = set_up(build_table)  # For work that needs no law, and so no alias table.
 
 
 def _trouble(
-    target: Target, rays: Rays, mesh: Mesh, tolerance: Array
+    target: Target, refined: Refined, tolerance: Array, slots: int
 ) -> tuple[Array, Array, Array]:
     """Look, float by float, around the worst panels that are too narrow to halve.
 
     Returns:
-        The highest point near the worst pole or jump; whether there is one; and whether there
-        are only steep slopes instead, which an anchor's power law would fit worse.
+        The last three fields of an `_Attempt`.
     """
-    errors = audit(mesh, rays, Whole.of(mesh, rays), tolerance, mesh.stuck.size).error
-    errors, worst = lax.top_k(jnp.where(mesh.stuck, errors, 0), _INSPECTED)
-    ray, near, _ = (part[worst] for part in mesh.panels)
-    starts = rays.anchor[ray] + rays.direction[ray] * near
-    nearby = floats.step(starts[:, None], np.arange(-_WINDOW, _WINDOW + 1))
+    mesh = refined.mesh.tree
+    errors = jnp.where(mesh.stuck, audit(mesh, refined.whole, tolerance, slots).error, 0)
+    errors, worst = lax.top_k(errors[:slots], _INSPECTED)
+    nearby = floats.step(take_from(mesh.start, worst)[:, None], np.arange(-_WINDOW, _WINDOW + 1))
     heights = target(nearby)
     heights = jnp.where(jnp.isnan(heights), np.inf, heights)
-    f = jnp.exp(heights - jnp.max(heights, axis=1, keepdims=True))
-    gradual = jnp.all(jnp.abs(jnp.diff(f)) < _ABRUPT * (1 - jnp.min(f, 1, keepdims=True)), 1)
+    f = jnp.exp(heights - jnp.max(tiled(heights), (1, 2))[:, None])
+    leap = _ABRUPT * (1 - jnp.min(tiled(f), (1, 2)))
+    gradual = jnp.all(tiled(jnp.abs(jnp.diff(f)) < leap[:, None]), (1, 2))
     failing = errors > tolerance / 4
     first = jnp.argmax(abrupt := failing & ~gradual)
-    return nearby[first, jnp.argmax(heights[first])], abrupt[first], failing[0] & ~abrupt[first]
+    summit = nearby[first, jnp.argmax(heights[first])]
+    return summit, abrupt[first], jnp.any(failing) & ~abrupt[first]
 
 
-def _order_of_x(rays: Rays, panels: Panels) -> Array:
-    """The slots from left to right, and then the free ones."""
+def _order_of_x(panels: Panels, rays: int) -> Array:
+    """The slots from left to right, and then the free ones. Rays run right and left by turns."""
     # By the sum of the ends' ranks, which differs even between panels of one float or none.
-    place = sum(floats.to_rank(end) - floats.to_rank(jnp.ones_like(end)) for end in panels[1:])
-    place = jnp.where(rays_of(rays, panels).direction > 0, place, -place)
-    return jnp.lexsort((place, panels.ray))
+    place = sum(floats.to_rank(end) - floats.to_rank(jnp.ones((), end.dtype)) for end in panels[1:])
+    place, slots = jnp.where(panels.ray & 1, -place, place), panels.ray.size
+    if slots > _FEW_SLOTS or (rays + 1) * slots**2 >= 2**31:
+        return jnp.lexsort((place, panels.ray))
+    # XLA sorts plain integers 25 times faster, and these hold both keys and the slot.
+    rank = jnp.sum(tiled(place) < place[:, None, None], (1, 2), jnp.int32)
+    keys = (jnp.minimum(panels.ray, rays) * slots + rank) * slots + lax.iota(jnp.int32, slots)
+    return jnp.sort(keys, stable=False) & (slots - 1)

@@ -9,9 +9,7 @@ from jaxmc.density.rays import Rays
 from jaxmc.formulas.slopes import with_slope
 from jaxmc.formulas.target import Target
 from jaxmc.numerics import floats
-from jaxmc.runtime import loops
-
-_Bracket = tuple[Array, Array, Array, Array]
+from jaxmc.numerics.bisection import Bracket, bisect
 
 _SHARP = 1e-3  # A break keeps this share of a bracket's roughness down to neighbouring floats.
 
@@ -32,9 +30,8 @@ def at_a_break(target: Target, rays: Rays, panels: Panels, noise: Array, wanted:
     first, last = jnp.min(ends, axis=0), jnp.max(ends, axis=0)
     whole = last - first
 
-    def narrow(state: _Bracket) -> _Bracket:
-        low, high, roughest, _ = state
-        x = jnp.stack([low, floats.middle(low, high), high])
+    def look(now: Bracket, halfway: Array) -> tuple[Array, tuple[Array, Array]]:
+        x = jnp.stack([now.near, halfway, now.far])
         log_f, slope = with_slope(target.unconfined, x, whole)
         alive, share = jnp.isfinite(log_f), jnp.diff(x, axis=0) / whole
         step = jnp.abs(jnp.diff(log_f, axis=0) - share * (slope[:-1] + slope[1:]) / 2)
@@ -44,14 +41,14 @@ def at_a_break(target: Target, rays: Rays, panels: Panels, noise: Array, wanted:
         kink = jnp.abs(jnp.diff(slope, axis=0))
         rough = jnp.where(share > 0, step + share * kink, -1)
         left = rough[0] > rough[1]
-        roughest = jnp.maximum(roughest, jnp.max(rough, axis=0))
+        roughest = jnp.maximum(now.notes[0], jnp.max(rough, axis=0))
         sharpness = jnp.where(left, step[0] + kink[0], step[1] + kink[1])
-        return jnp.where(left, low, x[1]), jnp.where(left, x[1], high), roughest, sharpness
+        return ~left, (roughest, sharpness)
 
-    _, x, roughest, sharpness = loops.while_loop(
-        lambda state: jnp.any(wanted & (floats.step(state[0], 1) < state[1])),
-        narrow,
-        (first, last, 0 * first, 0 * first),
+    _, x, (roughest, sharpness) = bisect(
+        look,
+        Bracket(first, last, (0 * first, 0 * first)),
+        lambda now: wanted & (floats.step(now.near, 1) < now.far),
     )
     distance = rays.direction * (x - rays.anchor)
     inside = (distance > panels.near) & (distance < panels.far)

@@ -34,11 +34,11 @@ def by_slopes(sampled: Sampled, span: Array) -> Array:
     lead = log_f[1:-1] - jnp.minimum(log_f[:-2], log_f[2:])
     spike = (log_f[1:-1] > jnp.maximum(log_f[:-2], log_f[2:])) & (lead > 2) & (lead < np.inf)
     widths = jnp.log(jnp.abs(jnp.diff(sampled.x, axis=0)))
-    masses = jnp.concatenate([
+    masses = (
         jnp.where(peaked, height + widths, -np.inf),
         jnp.where(spike, log_f[1:-1] + lead / 2 + widths[1:], -np.inf),
-    ])  # fmt: skip
-    return jnp.max(jnp.where(masses < np.inf, masses, -np.inf), axis=0)
+    )
+    return jnp.maximum(*(jnp.max(jnp.where(x < np.inf, x, -np.inf), axis=0) for x in masses))
 
 
 def encloser_of(target: Target) -> Encloser | None:

@@ -15,13 +15,23 @@ from jax import Array, lax
 from jaxmc.cpu.kernels import stored
 from jaxmc.density.fitting import cuts
 from jaxmc.density.fitting.hidden_mass import Encloser
-from jaxmc.density.fitting.mesh import NOISE_IN_ERROR, Mesh, Whole, audit, examine, first_mesh
+from jaxmc.density.fitting.mesh import (
+    NOISE_IN_ERROR,
+    Detail,
+    Mesh,
+    Whole,
+    audit,
+    examine,
+    first_mesh,
+)
 from jaxmc.density.fitting.sizes import MOST_PANELS
 from jaxmc.density.panels import Panels, rays_of
 from jaxmc.density.rays import Rays
 from jaxmc.formulas.dependence import has_borders
 from jaxmc.formulas.target import Target
 from jaxmc.runtime import loops
+from jaxmc.runtime.packing import Packed, tiled
+from jaxmc.streams.stream import take_from
 
 _LEAST_CUTS, _ROUNDS_TO_FILL = 16, 32
 _SUSPECT, _NOISY = 1 / 4, 1 / 32  # Shares of the tolerance at which a panel is worth a second look.
@@ -30,30 +40,46 @@ _FRESH, _INACCURATE, _UNBOUNDED = 1e4, 1.0, 0.25  # Priorities. Second looks lie
 
 
 class Refined(NamedTuple):
-    """A mesh, and how its refinement ended.
+    """A mesh with its total, and how its refinement ended.
 
     Attributes:
+        mesh: After its slots come a few spare ones, which are no part of it.
+        details: The `Detail.rows` of its slots.
         needed: How many panels it has, or would have had with room for them.
         cut_short: Whether the slots ran out while second looks were still finding things.
     """
 
-    mesh: Mesh
+    mesh: Packed[Mesh]
+    details: Array
+    whole: Whole
     needed: Array
     cut_short: Array
 
 
-class _State(NamedTuple):
-    """`followed` are the mesh's own panels until it is full, and then each stands for `weight`."""
+class _Queue(NamedTuple):
+    """The mesh's own panels until it is full. Then those followed, each standing for `weight`."""
 
-    mesh: Mesh
-    followed: Panels
+    panels: Panels
     weight: Array
     priority: Array
+
+
+class _Progress(NamedTuple):
+    """`fruitless` counts second looks since the last find, and `urgency` is the top priority."""
+
     used: Array
     needed: Array
     fruitless: Array
     finds: Array
     cut_short: Array
+    urgency: Array
+
+    @property
+    def going(self) -> Array:
+        return (self.urgency > 0) & (self.needed < 4 * MOST_PANELS)
+
+
+_State = tuple[Packed[Mesh], Array, Whole, Packed[_Queue], _Progress]
 
 
 def refine(
@@ -61,12 +87,16 @@ def refine(
 ) -> Refined:
     """A mesh that meets the tolerance if `slots` panels can. An `encloser` finds needles too."""
     count, broken = max(_LEAST_CUTS, slots // _ROUNDS_TO_FILL), has_borders(target.function)
+    # A child that gets no slot goes in a spare one, where it is judged as in the largest table.
+    spare, all_rays = np.arange(slots, slots + 2 * count, dtype=np.int32), Packed.of(rays)
+    table_sizes = np.repeat([slots, MOST_PANELS], [slots, spare.size])
 
-    def priorities(mesh: Mesh, whole: Whole, patient: Array, size: int) -> Array:
+    def priorities(mesh: Mesh, whole: Whole, patient: Array) -> Array:
         """Positive for the panels to halve: first new ones, then inaccurate, then doubtful."""
-        found = audit(mesh, rays, whole, tolerance, size)
+        found = audit(mesh, whole, tolerance, table_sizes)
         # Until some mass has been seen, the highest bound stands for it.
-        highest = jnp.max(mesh.suspected, where=mesh.suspected < np.inf, initial=-1e30)
+        bounds = mesh.suspected[:slots]
+        highest = jnp.max(tiled(jnp.where(bounds < np.inf, bounds, -np.inf)), initial=-1e30)
         log_total = jnp.where(whole.log_total == -np.inf, highest, whole.log_total)
         # Halving a noisy panel averages over more nodes.
         doubt = jnp.fmax(
@@ -80,73 +110,78 @@ def refine(
             _INACCURATE + jnp.log(found.excess).clip(max=1e3),
             jnp.where((doubt > 0) & patient, second_look, 0),
         )
-        return jnp.where(mesh.fresh, _FRESH, jnp.where(mesh.stuck, 0, priority)).astype(jnp.float32)
+        return jnp.where(mesh.fresh, _FRESH, jnp.where(mesh.stuck, 0, priority))
 
-    def halve(now: _State) -> _State:
-        priority, chosen = lax.top_k(now.priority, count)
-        parents, full = jax.tree.map(lambda x: x[chosen], now.followed), now.used >= slots
-        # The last slots are kept for inaccurate panels, for as long as there are any. XLA
-        # would make a whole sort of `top_k` if its result were sliced to find that out.
-        scarce = (
-            ~full & (now.used > (1 - _PATIENCE) * slots) & (jnp.max(now.priority) > _INACCURATE)
-        )
-        wanted = priority > jnp.where(scarce, _INACCURATE, 0)
+    def queue_of(mesh: Mesh, priority: Array) -> Packed[_Queue]:
+        queue = _Queue(mesh.panels, jnp.ones_like(priority), priority)
+        return Packed.of(jax.tree.map(lambda x: x[:slots], queue))
+
+    def halve(state: _State) -> _State:
+        packed, details, _, queue, now = state
+        chosen = lax.top_k(queue.tree.priority.astype(jnp.float32), count)[1]
+        (parents, weight, priority), full = queue.take(chosen).tree, now.used >= slots
+        # The last slots are kept for inaccurate panels, for as long as there are any.
+        scarce = ~full & (now.used > (1 - _PATIENCE) * slots) & (now.urgency > _INACCURATE)
+        wanted = (priority > jnp.where(scarce, _INACCURATE, 0)) & now.going
         ray, near, far = parents
         if broken:
-            noise = NOISE_IN_ERROR * now.mesh.noise.total[chosen]
+            noise = NOISE_IN_ERROR * take_from(packed.tree.noise.total, chosen)
             middle = cuts.at_a_break(target, rays_of(rays, parents), parents, noise, wanted)
         else:
             middle = cuts.middle(near, far)
         divides = wanted & (middle > near) & (middle < far)
         middle = jnp.where(divides, middle, far)
         children = Panels(jnp.tile(ray, 2), jnp.append(near, middle), jnp.append(middle, far))
-        known = examine(target, rays, stored(children), encloser)
+        own = all_rays.take(jnp.minimum(children.ray, rays.anchor.size - 1))
+        own, children = stored((own, children))
+        known, detail = examine(target, own.tree, children, encloser)
         known = known._replace(stuck=known.stuck | jnp.tile(~divides, 2))
 
-        # Writes past the end are dropped.
-        second = jnp.where(divides, now.used + jnp.cumsum(divides, dtype=jnp.int32) - 1, slots)
-        first = jnp.where(wanted & ~full & (~divides | (second < slots)), chosen, slots)
-        places = jnp.append(first, second)
-        mesh = jax.tree.map(lambda old, new: old.at[places].set(new), now.mesh, known)
-        whole, used = Whole.of(mesh, rays), now.used + jnp.sum(divides & ~full, dtype=jnp.int32)
+        second = now.used + jnp.cumsum(divides, dtype=jnp.int32) - 1
+        fits = wanted & ~full & (~divides | (second < slots))
+        places = jnp.where(jnp.append(fits, fits & divides), jnp.append(chosen, second), spare)
+        packed = packed.put(places, Packed.of(known))
+        details = details.at[places].set(detail.rows, mode="drop", wrap_negative_indices=False)
+        mesh, patient = packed.tree, now.fruitless < _PATIENCE * slots
+        whole = Whole.of(mesh, slots)
+        ranked = priorities(mesh, whole, patient)
 
-        patient = now.fruitless < _PATIENCE * slots
-        left, right = priorities(known, whole, patient, MOST_PANELS).reshape(2, count)
-        looked = wanted & (priority < _INACCURATE)
-        errors = audit(known, rays, whole, tolerance, slots).excess.reshape(2, count)
-        found = jnp.any(looked & (errors > 1))
-        finds = now.finds | found
-
+        left, right = jnp.split(ranked[slots:], 2)
         both = (left > 0) & (right > 0)
         leftward = jnp.where(both, _toss(middle), left > 0)
-        followed = now.followed._replace(
-            near=now.followed.near.at[chosen].set(jnp.where(leftward, near, middle)),
-            far=now.followed.far.at[chosen].set(jnp.where(leftward, middle, far)),
+        followed = _Queue(
+            Panels(ray, jnp.where(leftward, near, middle), jnp.where(leftward, middle, far)),
+            jnp.where(both, 2 * weight, weight),
+            jnp.where(divides, jnp.where(leftward, left, right), 0),
         )
-        onward = now.priority.at[chosen].set(
-            jnp.where(divides, jnp.where(leftward, left, right), 0)
-        )
-        return _State(
-            mesh=mesh,
-            followed=loops.choose(full, followed, mesh.panels),
-            weight=now.weight.at[chosen].multiply(jnp.where(both & full, 2, 1)),
-            priority=jnp.where(full, onward, priorities(mesh, whole, patient, slots)),
-            used=used,
-            needed=now.needed + jnp.sum(divides * now.weight[chosen]),
-            fruitless=jnp.where(found, 0, now.fruitless + jnp.sum(looked, dtype=jnp.int32)),
-            finds=finds,
-            cut_short=now.cut_short | (full & finds & patient),
-        )
+        queue = loops.choose(full, queue.put(chosen, Packed.of(followed)), queue_of(mesh, ranked))
 
-    mesh, no = first_mesh(rays, slots), jnp.bool_(False)
-    used, priority = jnp.sum(mesh.fresh, dtype=jnp.int32), _FRESH * mesh.fresh.astype(jnp.float32)
-    weight = jnp.ones(slots, jnp.float32)
-    end = loops.while_loop(
-        lambda now: (jnp.max(now.priority) > 0) & (now.needed < 4 * MOST_PANELS),
+        looked = wanted & (priority < _INACCURATE)
+        errors = take_from(audit(mesh, whole, tolerance, slots).excess, places)
+        found = jnp.any(jnp.tile(looked, 2) & (errors > 1))
+        after = _Progress(
+            used=now.used + jnp.sum(divides & ~full, dtype=jnp.int32),
+            needed=now.needed + jnp.sum(divides * weight),
+            fruitless=jnp.where(found, 0, now.fruitless + jnp.sum(looked, dtype=jnp.int32)),
+            finds=now.finds | found,
+            cut_short=now.cut_short | (full & (now.finds | found) & patient),
+            urgency=jnp.max(tiled(queue.tree.priority)),
+        )
+        # Under `vmap` it goes on until all are done, and must then leave the finished as they are.
+        return packed, details, whole, queue, loops.choose(now.going, after, now)
+
+    mesh, no = first_mesh(rays, slots, spare.size), jnp.bool_(False)
+    used, nothing = jnp.sum(tiled(mesh.fresh), dtype=jnp.int32), jnp.full((), -np.inf, target.real)
+    priority = _FRESH * mesh.fresh.astype(target.real)
+    start = _Progress(used, used.astype(target.real), 0 * used, no, no, priority[0])
+    blank, whole = Detail.blank_row(target.real), Whole(nothing, -nothing, nothing)
+    details = jnp.broadcast_to(blank, (slots, blank.size))
+    packed, details, whole, _, end = loops.while_loop(
+        lambda state: loops.anywhere(state[-1].going),
         halve,
-        _State(mesh, mesh.panels, weight, priority, used, used * weight[0], 0 * used, no, no),
+        (Packed.of(mesh), details, whole, queue_of(mesh, priority), start),
     )
-    return Refined(end.mesh, end.needed, end.cut_short)
+    return Refined(packed, details, whole, end.needed, end.cut_short)
 
 
 def _toss(x: Array) -> Array:

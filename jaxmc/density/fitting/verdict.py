@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -9,14 +10,15 @@ from jax import Array
 from jaxmc.bounds.enclose import is_rigorous
 from jaxmc.checks.printing import show
 from jaxmc.checks.status import Report, Status, first_failure
-from jaxmc.density.fitting.mesh import Audit, Mesh, Whole, audit
+from jaxmc.density.fitting.mesh import Audit, Detail, Mesh, Whole, audit, extremes
 from jaxmc.density.fitting.refinement import Refined
 from jaxmc.density.fitting.sizes import MOST_PANELS, next_panels
-from jaxmc.density.panels import UNUSED, Sampled, rays_of
 from jaxmc.density.rays import INTEGRABLE, Rays
 from jaxmc.formulas.noise import Level
 from jaxmc.formulas.target import Target, explain_emptiness, explain_flaw
 from jaxmc.numerics import floats
+from jaxmc.runtime.packing import tiled
+from jaxmc.streams.stream import take_from
 
 _TAIL_SLACK = 30.0  # The mesh aims this much beyond the promise in the tails.
 _FAINT = 1e-9  # A NaN is excused as overflow if it lies well outside all panels with this mass.
@@ -39,37 +41,38 @@ def judge(
     target: Target,
     rays: Rays,
     refined: Refined,
-    sampled: Sampled,
+    mesh: Mesh,
     tolerance: Array,
     strict: Array,
     bounded: bool,
     coarse: Array,
 ) -> Verdict:
-    """If `strict`, the tolerance covers the formula's noise too.
+    """`mesh` is that of `refined`, with no spare slots. If `strict`, the tolerance covers noise.
 
     `coarse` says that floats lie too far apart to follow some steep slope to the tolerance. Unless
     `strict`, that is excused, and the stated error then counts the rounding of x.
     """
-    mesh, slots = refined.mesh, refined.mesh.fresh.size
-    whole = Whole.of(mesh, rays)
-    checked = audit(mesh, rays, whole, tolerance, slots)
+    slots, whole, detail = mesh.fresh.size, refined.whole, Detail.of(refined.details)
+    checked = audit(mesh, whole, tolerance, slots)
     divergent, doubt, limits = _beyond_the_limits(rays, whole)
-    suspected = jnp.exp(jnp.max(jnp.where(mesh.stuck, -np.inf, mesh.suspected)) - whole.log_total)
+    suspected = jnp.max(tiled(jnp.where(mesh.stuck, -np.inf, mesh.suspected)))
+    suspected = jnp.exp(suspected - whole.log_total)
     ruled_out = suspected <= jnp.maximum(tolerance, _PROVEN_TO)
 
-    local = jnp.maximum(jnp.max(checked.error), jnp.fmin(suspected, tolerance / 4))
-    u_error = local + _summed_error(mesh, sampled, checked) + jnp.sum(doubt)
+    largest = jnp.max(tiled(checked.error))
+    local = jnp.maximum(largest, jnp.fmin(suspected, tolerance / 4))
+    u_error = local + _summed_error(mesh, detail, checked) + jnp.sum(doubt)
     u_error += jnp.minimum(jnp.finfo(target.real).eps, tolerance / 4)  # The table's own sums.
-    noise = Level.of(mesh.noise, checked.mass)
-    excuse = _EXCUSED * jnp.sum(checked.mass * mesh.noise.total)
-    finished = jnp.all((checked.excess < _TAIL_SLACK) | mesh.stuck) & ~jnp.any(mesh.fresh)
+    noise = Level.of(*jax.tree.map(tiled, (mesh.noise, checked.mass)))
+    excuse = _EXCUSED * jnp.sum(tiled(checked.mass * mesh.noise.total))
+    finished = jnp.all(tiled(((checked.excess < _TAIL_SLACK) | mesh.stuck) & ~mesh.fresh))
     finished &= ruled_out | ~refined.cut_short
-    rounding = jnp.where(coarse & ~strict, _heaviest_float(sampled, whole), 0)
+    rounding = jnp.where(coarse & ~strict, _heaviest_float(detail, whole), 0)
     kept = finished & (u_error <= tolerance + excuse + rounding)
     # An error that noise explains may still shrink with more panels to average over.
     too_noisy = jnp.where(strict, ~(u_error <= tolerance) & (kept | noise.bends), noise.bends)
 
-    flawed, flaw = _find_flaw(rays, mesh, sampled, whole, checked)
+    flawed, flaw = _find_flaw(rays, mesh, detail, whole, checked)
     status = first_failure(
         (~(target.low < target.high) | ~(tolerance > 0), Status.INVALID_ARGUMENT),
         (jnp.any(divergent) & ~flawed, Status.UNBOUNDED),
@@ -78,9 +81,9 @@ def judge(
         (~kept, Status.NOT_CONVERGED),
     )
     worst = jnp.where(
-        jnp.max(doubt) > jnp.max(checked.error),
+        jnp.max(doubt) > largest,
         limits.ravel()[jnp.argmax(doubt)],
-        sampled.x[0, jnp.argmax(checked.excess)],
+        detail.x[0, jnp.argmax(checked.excess)],
     )
     worst = jnp.where(jnp.any(divergent), limits.ravel()[jnp.argmax(divergent)], worst)
     facts = {
@@ -98,20 +101,20 @@ def judge(
     return Verdict(u_error + rounding, proven, report)
 
 
-def _heaviest_float(sampled: Sampled, whole: Whole) -> Array:
+def _heaviest_float(detail: Detail, whole: Whole) -> Array:
     """The largest share of the mass that lies between two neighbouring floats."""
-    size = jnp.abs(sampled.x)
-    return jnp.exp(jnp.max(sampled.log_f + jnp.log(floats.step(size, 1) - size)) - whole.log_total)
+    size = jnp.abs(detail.x)
+    masses = detail.log_f + jnp.log(floats.step(size, 1) - size)
+    return jnp.exp(jnp.max(jnp.where(detail.log_f > -np.inf, masses, -np.inf)) - whole.log_total)
 
 
-def _summed_error(mesh: Mesh, sampled: Sampled, checked: Audit) -> Array:
+def _summed_error(mesh: Mesh, detail: Detail, checked: Audit) -> Array:
     """What the errors of the panels' masses, from quadrature and from noise, add up to."""
     noise, mass = mesh.noise.total, checked.mass
     # The mass over which log f changes by one rounding.
-    change = jnp.mean(jnp.abs(sampled.power), axis=0) * mesh.panels.span
-    stretch = jnp.fmin(mass * 4 * noise / change, 1)
+    stretch = jnp.fmin(mass * 4 * noise / detail.change, 1)
     alone = mass * jnp.maximum(mesh.integral_error, _SCATTERED * noise)
-    return jnp.sqrt(jnp.sum(alone**2 + mass * stretch * (_TOGETHER * noise) ** 2))
+    return jnp.sqrt(jnp.sum(tiled(alone**2 + mass * stretch * (_TOGETHER * noise) ** 2)))
 
 
 def _beyond_the_limits(rays: Rays, whole: Whole) -> tuple[Array, Array, Array]:
@@ -129,25 +132,25 @@ def _beyond_the_limits(rays: Rays, whole: Whole) -> tuple[Array, Array, Array]:
 
 
 def _find_flaw(
-    rays: Rays, mesh: Mesh, sampled: Sampled, whole: Whole, checked: Audit
+    rays: Rays, mesh: Mesh, detail: Detail, whole: Whole, checked: Audit
 ) -> tuple[Array, Array]:
     """Whether the density is NaN or +inf near its mass, and where."""
-    x, heavy = sampled.x, checked.mass > _FAINT
-    first, last = jnp.min(x, where=heavy, initial=np.inf), jnp.max(x, where=heavy, initial=-np.inf)
+    x, heavy = detail.x, checked.mass > _FAINT
+    first, last = extremes(heavy, jnp.minimum(x[0], x[-1]), jnp.maximum(x[0], x[-1]))
     among = (x > first - (last - first) / 4) & (x < last + (last - first) / 4)
     # Formulas also break down right beside an anchor, as 0 / 0 or 0 * inf.
     typical = mesh.panels.far[jnp.argmax(checked.mass)]
-    clear = jnp.abs(x - rays_of(rays, mesh.panels).anchor) > 1e-6 * jnp.minimum(
-        whole.width, typical
-    )
+    anchor = take_from(rays.anchor, mesh.panels.ray)
+    clear = jnp.abs(x - anchor) > 1e-6 * jnp.minimum(whole.width, typical)
     nothing = whole.log_total == -np.inf
-    flawed = sampled.flawed & (mesh.panels.ray != UNUSED) & (nothing | (among & clear))
-    # One bad float, such as sin(x) / x at 0, has no mass.
-    flawed = flawed[:-1] & flawed[1:] & (x[:-1] != x[1:])
+    flawed = jnp.isnan(detail.log_f) & (nothing | (among & clear))
     centre = jnp.where(nothing, 1, 0.5 * whole.first + 0.5 * whole.last)
-    remoteness = jnp.where(flawed, jnp.abs(x[:-1] - centre), np.inf)
-    panel = jnp.argmin(jnp.min(remoteness, axis=0))
-    return jnp.any(flawed), x[jnp.argmin(remoteness[:, panel]), panel]
+    remoteness = jnp.where(flawed, jnp.fmin(jnp.abs(x - centre), jnp.finfo(x.dtype).max), np.inf)
+    # One bad float, such as sin(x) / x at 0, has no mass.
+    paired = (remoteness[1:] < np.inf) & (x[:-1] != x[1:])
+    remoteness = jnp.where(paired, remoteness[:-1], np.inf)
+    nearest = jnp.min(remoteness)
+    return nearest < np.inf, jnp.max(jnp.where(remoteness == nearest, x[:-1], -np.inf))
 
 
 def explain(status: Status, facts: dict[str, Any]) -> str:

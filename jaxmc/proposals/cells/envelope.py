@@ -1,20 +1,20 @@
 """Cover the whole support with cells: cut it in four, then the heaviest cell, until all fit."""
 
+import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxmc.cpu.kernels import apart
-from jaxmc.formulas.noise import MOST_NOISE
-from jaxmc.formulas.rounding import noise_at
 from jaxmc.formulas.target import Target
 from jaxmc.numerics import floats
 from jaxmc.proposals.cells.cell import Edges, Line, cover
 from jaxmc.proposals.cells.peak import Peak, find_peak
 from jaxmc.runtime import loops
+from jaxmc.runtime.packing import tiled
+from jaxmc.streams.stream import take_from
 
 _PARTS = 4
 _WINDOW = 3.5  # In stretched distance. It puts the first cuts 1.4 deviations from a peak.
@@ -32,13 +32,27 @@ class Cells(NamedTuple):
 
     Attributes:
         shares: The share of its mass that lies in each line and all before it.
-        usable: Whether it is tight, and the density is one that cells can serve.
+        probe: A point in the heaviest cell. It is infinite if the envelope cannot be used,
+            because it is loose, or the density is not one that cells can serve.
     """
 
     lines: Line
     shares: Array
     log_mass: Array
-    usable: Array
+    probe: Array
+
+
+class Survey(NamedTuple):
+    """What is known of a density before any cut.
+
+    Attributes:
+        whole: The support as one cell.
+        remote: The log of the mass that may lie out of the reach of cells: far away, or at a pole.
+    """
+
+    peak: Peak
+    whole: Edges
+    remote: Array
 
 
 class _Cut(NamedTuple):
@@ -51,8 +65,19 @@ class _Cut(NamedTuple):
     remote: Array
 
 
-def build_cells(target: Target, hints: Array, cuts: int) -> Cells:
-    """An envelope from at most so many cuts. The climb to a peak begins at the first hint, or 0."""
+class _Refining(NamedTuple):
+    """A `_Cut` that grows, with the edges and the line of each cell in one row."""
+
+    cells: Array
+    masses: Array
+    seen: Array
+    remote: Array
+    fits: Array
+    used: Array
+
+
+def survey(target: Target, hints: Array) -> Survey:
+    """The climb to a peak begins at the first hint, or 0."""
     first, last = target.reach
     peak = find_peak(target, hints[0] if hints.size else None)
     peak = peak._replace(width=jnp.minimum(peak.width, last - first))
@@ -61,19 +86,31 @@ def build_cells(target: Target, hints: Array, cuts: int) -> Cells:
     distance = _FAR * _bulk(peak)
     afar = [jnp.clip(peak.x + side * distance, first, last) for side in (-1, 1)]
     at_ends = _heights(target, (first, last, *beside, *afar))
-    whole = Edges(first, last, at_ends[0], at_ends[1])
-    found = _cut(target, peak, whole) if cuts == 1 else _refine(target, peak, whole, cuts)
-    top = jnp.max(found.masses)
-    totals = _running_sum(jnp.exp(found.masses - top))
-    usable = (top <= found.seen + _LOOSEST) & jnp.isfinite(top) & (first < last)
-    usable &= found.remote < found.seen + _FAINT
+    signs = [jnp.where(first < last, -np.inf, np.inf).astype(target.real)]
     for i, end in enumerate((first, last)):
-        usable &= (afar[i] == end) | (at_ends[i + 4] + jnp.log(distance) < found.seen + _FAINT)
+        signs.append(jnp.where(afar[i] == end, -np.inf, at_ends[i + 4] + jnp.log(distance)))
         # At a pole, floats cannot hold the nearest mass.
         sliver = at_ends[i] + jnp.log(jnp.abs(beside[i] - end))
-        usable &= ~((at_ends[i] > at_ends[i + 2] + 0.01) & (sliver > found.seen + _FAINT))
-    usable &= _is_sharp(target, found)
-    return Cells(found.lines, totals / totals[-1], top + jnp.log(totals[-1]), usable)
+        signs.append(
+            jnp.where((at_ends[i] > at_ends[i + 2] + 0.01) & (sliver > -np.inf), sliver, -np.inf)
+        )
+    return Survey(peak, Edges(first, last, *at_ends[:2]), functools.reduce(jnp.maximum, signs))
+
+
+def build_cells(target: Target, known: Survey, cuts: int) -> Cells:
+    """An envelope from at most so many cuts."""
+    peak, whole, remote = known
+    found = _cut(target, peak, whole) if cuts == 1 else _refine(target, peak, whole, cuts)
+    top, lines = jnp.max(tiled(found.masses)), found.lines
+    totals = _running_sum(jnp.exp(found.masses - top))
+    usable = (top <= found.seen + _LOOSEST) & jnp.isfinite(top)
+    usable &= jnp.maximum(remote, found.remote) < found.seen + _FAINT
+    widths = lines.length * jnp.minimum(lines.drop, 1)
+    x = lines.origin + 0.5 * widths
+    x = jnp.where(jnp.abs(widths) >= _FEWEST_FLOATS * floats.spacing(x), x, np.inf)
+    probe = jnp.max(tiled(jnp.where(found.masses == top, x, -np.inf)))
+    log_mass = top + jnp.log(totals[-1])
+    return Cells(lines, totals / totals[-1], log_mass, jnp.where(usable, probe, np.inf))
 
 
 def _bulk(peak: Peak) -> Array:
@@ -88,21 +125,6 @@ def _running_sum(values: Array) -> Array:
 def _heights(target: Target, points: Any) -> Array:
     log_f = lax.map(target.unconfined, jnp.stack(points))
     return jnp.where(jnp.isnan(log_f), -np.inf, log_f)
-
-
-def _is_sharp(target: Target, found: _Cut) -> Array:
-    """Whether floats resolve the heaviest cell, and rounding in the formula does not bend it."""
-    line = _heaviest(found.masses, found.lines)[1]
-    width = line.length * jnp.minimum(line.drop, 1)
-    x = line.origin + 0.5 * width
-    quiet = noise_at(target.function, x, target.real).own <= MOST_NOISE
-    return quiet & (jnp.abs(width) >= _FEWEST_FLOATS * floats.spacing(x))
-
-
-def _heaviest(masses: Array, cells: Any) -> tuple[Array, Any]:
-    slots = jnp.arange(masses.size)
-    i = jnp.min(jnp.where(masses == jnp.max(masses), slots, slots.size - 1))
-    return i, apart(jax.tree.map(lambda x: x[i], cells))
 
 
 def _cut(target: Target, peak: Peak, parent: Edges) -> _Cut:
@@ -154,26 +176,27 @@ def _refine(target: Target, peak: Peak, whole: Edges, cuts: int) -> _Cut:
     """Each cut writes its cells after those before, and takes the mass from the one that it cut."""
     slots = jnp.arange(_PARTS * cuts)
 
-    def fits(state: tuple[_Cut, Array]) -> Array:
-        """One cut is enough if it can be used at all, as it is when no more are allowed."""
-        now = state[0]
-        once = jnp.all(now.masses[_PARTS:] == -np.inf)
-        return jnp.max(now.masses) <= now.seen + jnp.where(once, _LOOSEST, _TIGHT)
-
-    def cut_heaviest(state: tuple[_Cut, Array]) -> tuple[_Cut, Array]:
-        (now, used), done = state, fits(state)
-        i, parent = _heaviest(now.masses, now.edges)
-        new = _cut(target, peak, parent)
-        new = new._replace(masses=jnp.where(done, -np.inf, new.masses))
-        old = now._replace(masses=jnp.where((slots == i) & ~done, -np.inf, now.masses))
-        cells = jax.tree.map(lambda a, b: lax.dynamic_update_slice(a, b, [used]), old[:3], new[:3])
-        signs = (
-            jnp.where(done, a, jnp.maximum(a, b)) for a, b in zip(now[3:], new[3:], strict=True)
+    def cut_heaviest(now: _Refining) -> _Refining:
+        i = jnp.argmax(now.masses)
+        new = _cut(target, peak, Edges(*take_from(now.cells, i)[: len(whole)]))
+        cells = jnp.stack([*new.edges, *new.lines], axis=1)
+        masses = jnp.where((slots == i) & ~now.fits, -np.inf, now.masses)
+        masses = written(masses, jnp.where(now.fits, -np.inf, new.masses), now.used)
+        seen, remote = (
+            jnp.where(now.fits, a, jnp.maximum(a, b))
+            for a, b in ((now.seen, new.seen), (now.remote, new.remote))
         )
-        return _Cut(*cells, *signs), used + _PARTS
+        # One cut is enough if it can be used at all, as it is when no more are allowed.
+        fits = jnp.max(tiled(masses)) <= seen + jnp.where(now.used == 0, _LOOSEST, _TIGHT)
+        cells = written(now.cells, cells, now.used)
+        return _Refining(cells, masses, seen, remote, fits | now.fits, now.used + _PARTS)
 
-    zeros, nothing = jnp.zeros(slots.size, target.real), jnp.full((), -np.inf, target.real)
-    edges = jax.tree.map(lambda x: x + zeros, whole)
+    written = functools.partial(
+        lax.dynamic_update_slice_in_dim, axis=0, allow_negative_indices=False
+    )
+    nothing = jnp.full((), -np.inf, target.real)
+    cells = jnp.broadcast_to(jnp.pad(jnp.stack(whole), (0, 4)), (slots.size, 8))
     masses = jnp.where(slots == 0, np.inf, nothing)
-    start = _Cut(edges, Line(zeros, zeros, zeros, zeros), masses, nothing, nothing), jnp.int32(0)
-    return loops.until_all(fits, cut_heaviest, start, cuts)[0]
+    start = _Refining(cells, masses, nothing, nothing, jnp.bool_(False), jnp.int32(0))
+    end = loops.until_all(lambda now: now.fits, cut_heaviest, start, cuts)
+    return _Cut(Edges(*end.cells.T[:4]), Line(*end.cells.T[4:]), end.masses, end.seen, end.remote)

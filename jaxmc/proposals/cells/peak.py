@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxmc.formulas.borders import plainly
+from jaxmc.formulas.slopes import with_change
 from jaxmc.formulas.target import Target
 from jaxmc.runtime import loops
 
@@ -89,11 +89,8 @@ def _derivatives(target: Target, x: Array, length: Array) -> tuple[Array, Array]
     """The first two, with x in units of `length`. They are 0 where autodiff has none."""
 
     def slope(x: Array) -> Array:
-        return jax.jvp(
-            lambda x: plainly(target.function, x).sum().astype(x.dtype), (x,), (length,)
-        )[1]
+        return with_change(lambda x: plainly(target.function, x).sum().astype(x.dtype), x, length)[
+            1
+        ]
 
-    try:
-        return jax.jit(lambda x: jax.jvp(slope, (x,), (length,)))(x)
-    except (TypeError, ValueError, NotImplementedError):
-        return jnp.zeros_like(x), jnp.zeros_like(x)
+    return with_change(slope, x, length)

@@ -1,0 +1,67 @@
+"""Arrangements of arrays that XLA compiles to few kernels, since each takes it some 25 ms."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any, Generic, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+Tree = TypeVar("Tree")
+
+_LONGEST = 32  # XLA reduces a longer axis in three kernels or more.
+
+
+def tiled(x: Array) -> Array:
+    """x with its last axis cut into short rows, so that one kernel reduces both."""
+    length = max(n for n in range(1, _LONGEST + 1) if x.shape[-1] % n == 0)
+    rows = x.reshape(*x.shape[:-1], -1, length)
+    return rows if length == x.shape[-1] else lax.optimization_barrier(rows)  # Or XLA undoes it.
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Packed(Generic[Tree]):
+    """A pytree of arrays with the same last axis, in one array, so one kernel indexes them all.
+
+    Integers and flags are kept as floats, which must hold them exactly.
+    """
+
+    flat: Array
+    structure: Any = field(metadata={"static": True})
+    kinds: tuple[tuple[tuple[int, ...], np.dtype], ...] = field(metadata={"static": True})
+
+    @staticmethod
+    def of(tree: Tree) -> "Packed[Tree]":
+        """The arrays, row after row."""
+        leaves, structure = jax.tree.flatten(tree)
+        real = jnp.result_type(*leaves)
+        flat = lax.concatenate([x.astype(real).ravel() for x in leaves], 0)
+        return Packed(flat, structure, tuple((x.shape[:-1], x.dtype) for x in leaves))
+
+    @property
+    def tree(self) -> Tree:
+        """The arrays again."""
+        parts = lax.split(self.flat, [math.prod(shape) * self._length for shape, _ in self.kinds])
+        pairs = zip(parts, self.kinds, strict=True)
+        return self.structure.unflatten(x.reshape(*lead, -1).astype(to) for x, (lead, to) in pairs)
+
+    def take(self, columns: Array) -> Self:
+        """Each array at these places on its last axis, all of which exist."""
+        places = self.flat.at[self._places(columns)]
+        return replace(self, flat=places.get(mode="clip", wrap_negative_indices=False))
+
+    def put(self, columns: Array, new: Self) -> Self:
+        """The same, with `new` at these places."""
+        places = self.flat.at[self._places(columns)]
+        return replace(self, flat=places.set(new.flat, wrap_negative_indices=False))
+
+    @property
+    def _length(self) -> int:
+        return self.flat.size // sum(math.prod(shape) for shape, _ in self.kinds)
+
+    def _places(self, columns: Array) -> Array:
+        starts = np.arange(0, self.flat.size, self._length, dtype=np.int32)
+        return (starts[:, None] + columns).ravel()
