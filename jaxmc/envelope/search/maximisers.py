@@ -42,7 +42,7 @@ def evolve(score: Score, population: Array, low: Array, high: Array) -> Array:
         level = jnp.ptp(scores) < 4 * jnp.finfo(real).eps * (1 + jnp.abs(scores[0]))
         return (number < _GENERATIONS) & ~(level & jnp.all(jnp.abs(members - members[0]) < _NEAR))
 
-    start = jnp.int32(0), population, jnp.full(size, -np.inf, real)
+    start: tuple[Array, ...] = jnp.int32(0), population, jnp.full(size, -np.inf, real)
     _, members, scores = loops.while_loop(going, generation, start)
     return members[jnp.argmax(scores)]
 

@@ -107,7 +107,8 @@ def fit_proposal(
     numbers = _numbers(land.target, fit, report, draws)
     explained = functools.partial(explain, tuple(setting.layout.names))
     law, numbers, status = enforce((law, numbers, report.status), report, explained, throw)
-    return FittedProposal(law, *(forbid_gradient(x, target, _NO_GRADIENT) for x in numbers), status)
+    log_m, rate, log_z, error = (forbid_gradient(x, target, _NO_GRADIENT) for x in numbers)
+    return FittedProposal(law, log_m, rate, log_z, error, status)
 
 
 def count_components(setting: Setting, components: int | None) -> int:

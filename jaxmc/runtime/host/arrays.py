@@ -218,8 +218,8 @@ def _factors(factorise: Function, x: Any) -> list[Any]:
 
 
 def _eigh(eqn: Any) -> Function | None:
-    side, whole = "L" if eqn.params["lower"] else "U", eqn.params["subset_by_index"] is None
-    return functools.partial(_factors, lambda x: np.linalg.eigh(x, side)[::-1]) if whole else None
+    plain = eqn.params["lower"] and eqn.params["subset_by_index"] is None
+    return functools.partial(_factors, lambda x: np.linalg.eigh(x)[::-1]) if plain else None
 
 
 def _qr(eqn: Any) -> Function | None:
