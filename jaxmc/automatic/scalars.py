@@ -99,7 +99,7 @@ def _few(
         if is_eager():
             law, report = _table(target, hints)
             spare = law._table, Verdict(law.u_error, law.proven, report)
-        return _from_table(*(spare or _fixed_table(target, hints)), stream, target.low, target.high)
+        return _from_table(spare or _fixed_table(target, hints), stream, target.low, target.high)
 
     def in_turn(key: Array, target: Target, hints: Array, spare: Any) -> tuple[Any, Report]:
         for_cells, for_table = _streams(key, shape)
@@ -128,10 +128,9 @@ def _from_cells(stream: Stream, target: Target, hints: Array) -> _Few:
 
 
 @compiled
-def _from_table(
-    table: Table, judged: Verdict, stream: Stream, *support: Array
-) -> tuple[_Few, Report]:
-    (error, proven, report), log_m = judged, table.masses.log_normalizer
+def _from_table(judged: _Judged, stream: Stream, *support: Array) -> tuple[_Few, Report]:
+    table, (error, proven, report) = judged
+    log_m = table.masses.log_normalizer
     x = quantile(table, *standard.tails(stream, log_m.dtype))
     x, rate = jnp.clip(x, *floats.interior(*support)), jnp.ones_like(log_m)
     x, log_m, rate = (unless_failed(report.ok, value) for value in (x, log_m, rate))

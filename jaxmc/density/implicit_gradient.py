@@ -175,7 +175,8 @@ class _Integrated(_Undrawn):
 
 def _table(target: Target) -> Tabulated:
     target, real, panels = frozen(target), target.real, panels_for_tables(target)
-    none, tolerance = np.zeros(0, real), np.asarray(_LOOSER * default_tolerance(real), real)
+    none: Any = np.zeros(0, real)
+    tolerance = np.asarray(_LOOSER * default_tolerance(real), real)
     if is_for_host(target):
         return tabulate_to_fit(target, none, tolerance, panels, strict=False)[0]
     return _Undrawn(target, none, *bare_table(target, none, tolerance, panels, np.False_))

@@ -1,6 +1,6 @@
 """Build the table of a density."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -52,7 +52,7 @@ def default_tolerance(real: np.dtype) -> float:
 
 
 def build_table(
-    target: Target, points: Array, tolerance: Array, slots: int, strict: Array
+    target: Target, points: Any, tolerance: Any, slots: int, strict: Any
 ) -> tuple[Table, Verdict]:
     """A table and how good it is, with no derivative. Unless `strict`, slight noise is excused."""
     target, points, tolerance = frozen((target, points, tolerance))
