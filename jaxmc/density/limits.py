@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, vmap
 
+from jaxmc.cpu.kernels import stored
 from jaxmc.density.rays import Rays
 from jaxmc.derivatives.rules import frozen
 from jaxmc.formulas.rounding import BRINK, on_the_brink
@@ -36,7 +37,7 @@ def find_limits(target: Target, rays: Rays) -> tuple[Rays, Array]:
     ratios = np.stack([steps**0, *(retreats * steps**i for i in range(3))]) ** inward
     ladders = jnp.clip(jnp.where(at_the_end, extent, last) * ratios, *extent)
     x, distance = rays.locate(ladders)
-    log_f = target.unconfined(x)
+    log_f = stored(target.unconfined(x))
     slopes = _exponents(log_f, distance)
     straight = jnp.all(jnp.abs(jnp.diff(slopes, axis=0)) < _STEADY, axis=0)
     broke = vmap(vmap(lambda x: on_the_brink(target.function, x)))(rays.locate(last)[0])
@@ -54,7 +55,7 @@ def _last_finite(target: Target, rays: Rays) -> Array:
     """Towards each end of each ray, about the last distance at which the density is finite."""
 
     def look(now: Bracket, distance: Array) -> tuple[Array, Array]:
-        return jnp.isfinite(target.unconfined(rays.locate(distance)[0])), jnp.bool_(False)
+        return stored(jnp.isfinite(target.unconfined(rays.locate(distance)[0]))), jnp.bool_(False)
 
     def end_first(now: Bracket) -> Array:
         return jnp.where(now.notes, now.far, by_rank(now))

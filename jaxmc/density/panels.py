@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import chebyshev
 
+from jaxmc.cpu.kernels import stored
 from jaxmc.density.rays import INTEGRABLE, Rays
 from jaxmc.derivatives.rules import frozen
 from jaxmc.formulas.dependence import has_borders
@@ -114,7 +115,7 @@ def _evaluate(target: Target, rays: Rays, panels: Panels, along: Array) -> _Node
         end = (nodes == jnp.where(still.direction > 0, 1, 0)) & (panels.far > panels.near)
         x = jnp.where(end & clear, floats.step(x, -1), x)
         distance = still.direction * (x - still.anchor)
-    raw, power = with_slope(frozen(target).unconfined, x, still.direction * distance)
+    raw, power = stored(with_slope(frozen(target).unconfined, x, still.direction * distance))
 
     # A node is rounded to a float, or held at a limit. Carry its value to where it should be.
     relative = floats.relative_change(distance, panels.near) + panels.near / distance * growth

@@ -5,6 +5,7 @@ derivative in v. The errors are taken to be independent, so they add in squares.
 finds them all, and so sees large terms that cancel, which the size of the value would not show.
 """
 
+import collections
 import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -15,12 +16,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc.checks.tracers import lenient
+from jaxmc.cpu.kernels import stored
 from jaxmc.derivatives.rules import frozen
 from jaxmc.formulas.evaluator import query
 from jaxmc.formulas.staging import Staged
 from jaxmc.jaxprs import AnyJaxpr
 from jaxmc.runtime import loops
-from jaxmc.runtime.walk import Note, Step, Walked, through_scan, walk
+from jaxmc.runtime.walk import Note, Step, Walked, through_scan, union, walk
 
 Variances = tuple[Array, Array]  # From rounding, and from overflow or underflow.
 
@@ -30,6 +32,9 @@ _GRAIN = 2.0  # What a shift of x by this many eps |x| would explain is put down
 # A product within this factor of an end of the floats counts as wholly wrong. The mass at which
 # that is so stands for the mass just beyond, which overflow or underflow has removed unseen.
 BRINK = 64
+# XLA takes the square of a kernel's length to compile it. So a chain of operations, and a sum over
+# their results, go through memory after so many steps.
+_LONGEST_KERNEL = 32
 _SUMS = frozenset(("add", "sub", "reduce_sum", "cumsum"))  # They have the size of x: no brink.
 _EXACT = frozenset((
     "abs", "broadcast_in_dim", "ceil", "clamp", "complex", "concatenate", "conj", "copy", "cummax",
@@ -63,9 +68,15 @@ def noise_at(fn: Staged, x: Array, real: np.dtype) -> Noise:
 @query
 def on_the_brink(fn: Staged, x: Array) -> Array:
     """Whether some value inside `fn` is about to overflow or underflow at this point."""
-    sizes = (jnp.abs(value) for value in jax.tree.leaves(_inside(fn, x).notes))
-    found = (jnp.any(_extreme(size, BRINK) & (size > 0) & (size < np.inf)) for size in sizes)
-    return functools.reduce(jnp.logical_or, found, jnp.bool_(False))
+    found = jnp.bool_(False)
+    for count, value in enumerate(jax.tree.leaves(_inside(*frozen((fn, x))).notes), 1):
+        found = _or_on_the_brink(found if count % _LONGEST_KERNEL else stored(found), value)
+    return found
+
+
+@jax.jit  # Traced once, however long the formula is.
+def _or_on_the_brink(found: Array, value: Array) -> Array:
+    return found | jnp.any(_extreme(size := jnp.abs(value), BRINK) & (size > 0) & (size < np.inf))
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -98,9 +109,10 @@ def _with_errors(
 ) -> Walked:
     """Run a jaxpr, and note each result that is rounded, with its brink for a mark.
 
-    `errors` is empty, or has the form of those notes, and is then added to the results.
+    `errors` is empty, or has the form of those notes, and is then added to the results. The
+    marks of the inputs have a bit for each step of the chain that made them.
     """
-    pending = iter(errors)
+    pending, wide = iter(errors), jnp.result_type(float)
 
     def visit(step: Step) -> tuple[list[Any], list[Any]]:
         if step.name == "scan":
@@ -113,9 +125,18 @@ def _with_errors(
             if _rounds(step, v):
                 notes.append(Note(v, 1 if step.name in _SUMS else BRINK))
                 outputs[i] = lax.add(v, next(pending).value) if errors else v
+            if union(step.marks) >> _LONGEST_KERNEL and v.dtype in (np.float32, wide):
+                outputs[i] = _cut(outputs[i])
         return outputs, notes
 
-    return walk(closed, inputs, marks, visit, whole=("scan",))
+    def lengthen(eqn: Any, marks: list[int]) -> list[int]:
+        return [1 if union(marks) >> _LONGEST_KERNEL else 2 * union(marks) + 1] * len(eqn.outvars)
+
+    return walk(closed, inputs, marks, visit, lengthen, whole=("scan",))
+
+
+_cut = jax.custom_vjp(lambda value: stored(value))  # It ends a kernel in the reverse pass too.
+_cut.defvjp(lambda value: (stored(value), None), lambda _, effect: (stored(effect),))
 
 
 def _no_error(kind: jax.ShapeDtypeStruct) -> Array:
@@ -132,9 +153,12 @@ def _variances(rounded: list[Any], effects: list[Any], real: np.dtype) -> Varian
     """
     sums: dict[tuple[Any, ...], Variances] = {}
     notes = jax.tree.leaves(rounded, lambda node: isinstance(node, Note))
+    counts = collections.Counter[Any]()
     for note, effect in zip(notes, jax.tree.leaves(effects), strict=True):
-        kind = note.value.shape, jnp.finfo(note.value.dtype).eps
+        counts[kind := (note.value.shape, jnp.finfo(note.value.dtype).eps)] += 1
         before = sums.get(kind) or (jnp.zeros(note.value.shape, real),) * 2
+        if counts[kind] % _LONGEST_KERNEL == 0:
+            before = (pair := stored(lax.complex(*before))).real, pair.imag
         sums[kind] = _with_squares(before, note.value, effect, note.mark)
     variance = of_range = jnp.zeros((), real)
     for (_, eps), (all_squares, extreme_squares) in sums.items():

@@ -1,5 +1,7 @@
 """Rounding that bends a law is reported by every sampler, and rounding that does not is let by."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,7 @@ from jax import lax
 from scipy import stats
 
 import jaxmc as mc
-from jaxmc.formulas.rounding import noise_at
+from jaxmc.formulas.rounding import noise_at, on_the_brink
 from jaxmc.formulas.staging import stage
 from jaxmc.jaxprs import equations
 from tests.laws import assert_law
@@ -56,9 +58,22 @@ def test_each_operation_adds_a_few_equations_and_none_is_traced_twice():
     assert for_long - for_short <= 5 * (long - short)
 
 
-def test_a_loop_has_the_noise_of_its_steps_written_out():
+@pytest.mark.parametrize("ask", [lambda fn, x: noise_at(fn, x, x.dtype), on_the_brink])
+def test_a_longer_chain_makes_no_longer_kernel(ask):
+    def longest_kernel(steps):
+        chain = lambda x: functools.reduce(lambda y, k: jnp.sin(y + k), np.arange(1.0, steps), x)
+        x = np.ones(8, np.float32)
+        staged = stage(chain, x[0], name="formula")
+        text = jax.jit(jax.vmap(lambda x: ask(staged, x))).lower(x).compile().as_text()
+        return max(part.count("\n") for part in text.split("\n\n") if part.startswith("%fused"))
+
+    assert longest_kernel(100) < 1.3 * longest_kernel(50)
+
+
+@pytest.mark.parametrize("rows", [[0.5, 30.0, -2.0], [0.5, 0.9, -0.2] * 12], ids=["short", "long"])
+def test_a_loop_has_the_noise_of_its_steps_written_out(rows):
     step = lambda now, row: (now * row + jnp.sin(now), now * now)
-    rows = np.array([0.5, 30.0, -2.0], np.float32)
+    rows = np.array(rows, np.float32)
 
     def looped(x):
         last, squares = lax.scan(step, x, rows, reverse=True)
