@@ -28,12 +28,14 @@ from jaxmc.density.fitting.sizes import MOST_PANELS
 from jaxmc.density.panels import Panels, rays_of
 from jaxmc.density.rays import Rays
 from jaxmc.formulas.dependence import has_borders
+from jaxmc.formulas.evaluator import StandIn
 from jaxmc.formulas.target import Target
 from jaxmc.runtime import loops
 from jaxmc.runtime.packing import Packed, tiled
 from jaxmc.streams.stream import take_from
 
 _LEAST_CUTS, _ROUNDS_TO_FILL = 16, 32
+_LEAST_CUTS_ON_HOST = 32  # There a round costs more for its calls than for its panels.
 _SUSPECT, _NOISY = 1 / 4, 1 / 32  # Shares of the tolerance at which a panel is worth a second look.
 _PATIENCE = 0.4  # The share of the slots that second looks may use up without a find.
 _FRESH, _INACCURATE, _UNBOUNDED = 1e4, 1.0, 0.25  # Priorities. Second looks lie between the last.
@@ -86,7 +88,8 @@ def refine(
     target: Target, rays: Rays, tolerance: Array, slots: int, encloser: Encloser | None
 ) -> Refined:
     """A mesh that meets the tolerance if `slots` panels can. An `encloser` finds needles too."""
-    count, broken = max(_LEAST_CUTS, slots // _ROUNDS_TO_FILL), has_borders(target.function)
+    least = _LEAST_CUTS_ON_HOST if isinstance(target.function, StandIn) else _LEAST_CUTS
+    count, broken = max(least, slots // _ROUNDS_TO_FILL), has_borders(target.function)
     # A child that gets no slot goes in a spare one, where it is judged as in the largest table.
     spare, all_rays = np.arange(slots, slots + 2 * count, dtype=np.int32), Packed.of(rays)
     table_sizes = np.repeat([slots, MOST_PANELS], [slots, spare.size])
