@@ -180,8 +180,10 @@ def _addresses(eqn: Any, windows: tuple[int, ...]) -> Callable[[Any], tuple[tupl
 def _gather(eqn: Any) -> Function:
     result, fills = eqn.outvars[0].aval, eqn.params["mode"] == lax.GatherScatterMode.FILL_OR_DROP
     offsets, dropped, indexed, paired, _ = eqn.params["dimension_numbers"]
-    if not (fills or offsets or paired) and dropped == indexed == (0,):
-        return lambda x, starts: x.take(starts[..., 0], mode="clip")
+    row, last = eqn.invars[0].aval.shape[1:], tuple(range(result.ndim - len(offsets), result.ndim))
+    whole_rows = eqn.params["slice_sizes"][1:] == row and offsets == last
+    if whole_rows and not (fills or paired) and dropped == indexed == (0,):
+        return lambda x, starts: x.take(starts[..., 0], 0, mode="clip")
     address = _addresses(eqn, result.shape)
 
     def gather(x: Any, starts: Any) -> Any:
