@@ -112,9 +112,16 @@ def _with_errors(
     `errors` is empty, or has the form of those notes, and is then added to the results. The
     marks of the inputs have a bit for each step of the chain that made them.
     """
-    pending, wide = iter(errors), jnp.result_type(float)
+    pending, uses = iter(errors), dict[int, list[Any]]()
+
+    def read(v: Any, mark: int) -> Any:
+        """In the reverse pass, the uses of one value make a chain of additions."""
+        before = uses.setdefault(id(v), [v])
+        before.append(before[-1] if len(before) % _LONGEST_KERNEL or not mark else _cut(before[-1]))
+        return before[-1]
 
     def visit(step: Step) -> tuple[list[Any], list[Any]]:
+        step = step._replace(inputs=list(map(read, step.inputs, step.marks)))
         if step.name == "scan":
             outputs, _, notes = through_scan(step, _with_errors, next(pending, ()))
             return outputs, [notes]
@@ -125,9 +132,7 @@ def _with_errors(
             if _rounds(step, v):
                 notes.append(Note(v, 1 if step.name in _SUMS else BRINK))
                 outputs[i] = lax.add(v, next(pending).value) if errors else v
-            if union(step.marks) >> _LONGEST_KERNEL and v.dtype in (np.float32, wide):
-                outputs[i] = _cut(outputs[i])
-        return outputs, notes
+        return list(map(_cut, outputs)) if union(step.marks) >> _LONGEST_KERNEL else outputs, notes
 
     def lengthen(eqn: Any, marks: list[int]) -> list[int]:
         return [1 if union(marks) >> _LONGEST_KERNEL else 2 * union(marks) + 1] * len(eqn.outvars)
@@ -135,8 +140,14 @@ def _with_errors(
     return walk(closed, inputs, marks, visit, lengthen, whole=("scan",))
 
 
-_cut = jax.custom_vjp(lambda value: stored(value))  # It ends a kernel in the reverse pass too.
-_cut.defvjp(lambda value: (stored(value), None), lambda _, effect: (stored(effect),))
+def _cut(value: Array) -> Array:
+    """End a kernel at this value, and in the reverse pass at its effect."""
+    is_usual = value.dtype in (np.float32, jnp.result_type(float))
+    return _stored_both_ways(value) if is_usual else value
+
+
+_stored_both_ways = jax.custom_vjp(lambda value: stored(value))
+_stored_both_ways.defvjp(lambda value: (stored(value), None), lambda _, effect: (stored(effect),))
 
 
 def _no_error(kind: jax.ShapeDtypeStruct) -> Array:

@@ -61,7 +61,7 @@ def test_each_operation_adds_a_few_equations_and_none_is_traced_twice():
 @pytest.mark.parametrize("ask", [lambda fn, x: noise_at(fn, x, x.dtype), on_the_brink])
 def test_a_longer_chain_makes_no_longer_kernel(ask):
     def longest_kernel(steps):
-        chain = lambda x: functools.reduce(lambda y, k: jnp.sin(y + k), np.arange(1.0, steps), x)
+        chain = lambda x: functools.reduce(lambda y, k: y * (x + k), np.arange(1.0, steps), x)
         x = np.ones(8, np.float32)
         staged = stage(chain, x[0], name="formula")
         text = jax.jit(jax.vmap(lambda x: ask(staged, x))).lower(x).compile().as_text()
