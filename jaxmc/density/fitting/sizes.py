@@ -26,15 +26,6 @@ def is_light(target: Target, points: int) -> bool:
     return points * sizes(target.function).widest <= _LIGHT
 
 
-def is_light_to_bound(target: Target, points: int) -> bool:
-    """`is_light`, for work with interval bounds.
-
-    The quick emitter repeats work around each reduction in a kernel. For the bounds of a formula
-    that sums or indexes, its code grows exponentially.
-    """
-    return sizes(target.function)[:2] == (1, 0) and is_light(target, points)
-
-
 def default_panels(real: np.dtype, hints: int) -> int:
     """A power of two, with room for the first scan of the rays of each hint."""
     return _power_of_two((1024 if real == np.float64 else 512) + 96 * hints)
