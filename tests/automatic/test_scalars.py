@@ -75,8 +75,9 @@ def test_a_few_draws_at_a_time_follow_the_law(name, key, dtype):
     for (a, b), keys in zip(values, jax.random.split(key, (len(values), 40)), strict=True):
         log_density = Partial(formula, float(a), float(b))
         draws = [mc.sample(each, log_density, 1000, support=support) for each in keys]
-        has_pole = name in ("gamma", "beta") and a < 1
-        assert {each.method for each in draws} == {"table" if has_pole else "cells"}
+        # Cells reach neither a pole, nor the mass that a tail heavier than Cauchy's has far out.
+        out_of_reach = name in ("gamma", "beta", "heavy tails") and a < 1
+        assert {each.method for each in draws} == {"table" if out_of_reach else "cells"}
         assert all(each.proven for each in draws if each.method == "cells")
         assert_law(np.concatenate([each.samples for each in draws]), law(a, b))
 
