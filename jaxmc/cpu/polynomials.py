@@ -8,12 +8,11 @@ accurate to about 2 ulp on the domains they state.
 import math
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc.runtime.kept_calls import kept
+from jaxmc.runtime.kept_calls import with_rule
 from jaxmc.runtime.platforms import unary_operation
 
 # Series lengths at which the first omitted term is below half an ulp.
@@ -39,7 +38,7 @@ def series_sum(x: Array, coefficients: Sequence[float]) -> Array:
     return coefficients[0] + x * (odd + x * even)
 
 
-@jax.custom_jvp
+@with_rule(lambda value, primals, tangents: tangents[0] / primals[0])
 def log_positive(x: Array) -> Array:
     """log(x) for finite, positive, normal x. Any other x gives an arbitrary value."""
     if x.dtype != jnp.float64:
@@ -51,9 +50,6 @@ def log_positive(x: Array) -> Array:
     s = (m - 1) * (1 / (m + 1))  # XLA will not fuse a quotient that is used twice.
     series = series_sum(s * s, [2 / (2 * k + 1) for k in range(_LOG_TERMS_64)])
     return exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + s * series
-
-
-log_positive.defjvp(lambda x, dot: (kept(log_positive, *x), dot[0] / x[0]))
 
 
 def _log_by_series(x: Array) -> Array:

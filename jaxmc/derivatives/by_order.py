@@ -25,7 +25,7 @@ from jaxmc.checks.tracers import is_traced, lenient
 from jaxmc.derivatives.rules import frozen, is_perturbed
 from jaxmc.runtime import loops
 from jaxmc.runtime.compiled import compiled
-from jaxmc.runtime.kept_calls import kept
+from jaxmc.runtime.kept_calls import with_rule
 from jaxmc.runtime.partials import jvp_in, replaced, vjp_in
 
 Value = TypeVar("Value")
@@ -63,18 +63,15 @@ def with_derivatives(
         results = [jnp.zeros(*kind) for kind in kinds] if found is None else jax.tree.leaves(found)
         return loops.vary_over(results, loops.varying_axes(parameters))
 
-    @jax.custom_jvp
+    def rule(results: Leaves, primals: Any, tangents: Any) -> Leaves:
+        added = _Derivative(evaluate).along(_zeros_like(results), primals[1], [], tangents[1])
+        pairs = zip(added, tangents[0], strict=True)
+        return [more + own if is_perturbed(own) else more for more, own in pairs]
+
+    @with_rule(rule, symbolic_zeros=True)
     def attached(values: Leaves, parameters: Leaves) -> Leaves:
         return loops.vary_over(values, loops.varying_axes(parameters))
 
-    @lenient
-    def rule(primals: Any, tangents: Any) -> tuple[Leaves, Leaves]:
-        results = kept(attached, *primals)
-        added = _Derivative(evaluate).along(_zeros_like(results), primals[1], [], tangents[1])
-        pairs = zip(added, tangents[0], strict=True)
-        return results, [more + own if is_perturbed(own) else more for more, own in pairs]
-
-    attached.defjvp(rule, symbolic_zeros=True)
     return value_structure.unflatten(attached(values, [leaves[i] for i in traced]))
 
 

@@ -8,7 +8,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxmc.derivatives.rules import is_perturbed, jvp_of_perturbed
-from jaxmc.runtime.kept_calls import kept
+from jaxmc.runtime.kept_calls import with_rule
 
 Tree = TypeVar("Tree")
 
@@ -27,21 +27,19 @@ def forbid_gradient(value: Tree, source: Any, message: str) -> Tree:
     if not floats:
         return value
 
-    @jax.custom_jvp
-    def guarded(value: Any, source: Any) -> Any:
-        return value
-
-    def rule(primals: Any, tangents: Any) -> Any:
-        result = kept(guarded, *primals)
+    def rule(result: Any, primals: Any, tangents: Any) -> Any:
         if not is_perturbed(tangents[1]):
-            return result, jvp_of_perturbed(lambda value: value, primals[0], tangents[0])[1]
+            return jvp_of_perturbed(lambda value: value, primals[0], tangents[0])[1]
         if not all(jnp.issubdtype(x.dtype, jnp.inexact) for x in jax.tree.leaves(result)):
             raise TypeError(message)
         moving = [dot for dot in tangents[1] if is_perturbed(dot)]
         poison = _refusal.bind(sum(jnp.sum(dot).astype(float) for dot in moving), message=message)
-        return result, jax.tree.map(lambda x: jnp.zeros_like(x) + poison.astype(x.dtype), result)
+        return jax.tree.map(lambda x: jnp.zeros_like(x) + poison.astype(x.dtype), result)
 
-    guarded.defjvp(rule, symbolic_zeros=True)
+    @with_rule(rule, symbolic_zeros=True)
+    def guarded(value: Any, source: Any) -> Any:
+        return value
+
     return guarded(value, floats)
 
 

@@ -11,7 +11,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxmc.checks.tracers import lenient
-from jaxmc.runtime.kept_calls import kept
+from jaxmc.runtime.kept_calls import kept, with_rule
 from jaxmc.runtime.partials import jvp_in
 
 Tree = TypeVar("Tree")
@@ -66,13 +66,10 @@ nan_gradient_if.defjvps(
 )
 
 
-@jax.custom_jvp
+@with_rule(lambda value, primals, tangents: tangents[1])
 def rounded_to(rounded: Array, exact: Array) -> Array:
     """The value of `rounded` with the derivative of `exact`, which differs by rounding alone."""
     return rounded
-
-
-rounded_to.defjvp(lambda primals, tangents: (kept(rounded_to, *primals), tangents[1]))
 
 
 def elementwise(fn: Callable[..., Tree]) -> Callable[..., Tree]:
@@ -82,25 +79,22 @@ def elementwise(fn: Callable[..., Tree]) -> Callable[..., Tree]:
     loops need no stored history, and reverse mode keeps only one array for each argument.
     """
 
-    @jax.custom_jvp
-    @lenient
-    def wrapped(*args: Array) -> Tree:
-        return fn(*args)
-
     def partial_in(position: int, *args: Array) -> Tree:
         return jvp_in(lambda x: fn(*x), args, [position], [jnp.ones_like(args[position])])[1]
 
-    @lenient
-    def rule(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Tree, Tree]:
-        value = kept(wrapped, *primals)
+    def rule(value: Tree, primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> Tree:
         total = jax.tree.map(zero_tangent, value)
         for position, dot in enumerate(tangents):
             if is_perturbed(dot):
                 partial = kept(elementwise(functools.partial(partial_in, position)), *primals)
                 total = jax.tree.map(functools.partial(_add_scaled, dot), total, partial)
-        return value, total
+        return total
 
-    wrapped.defjvp(rule, symbolic_zeros=True)
+    @with_rule(rule, symbolic_zeros=True)
+    @lenient
+    def wrapped(*args: Array) -> Tree:
+        return fn(*args)
+
     return wrapped
 
 

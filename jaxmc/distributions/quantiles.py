@@ -2,19 +2,17 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.checks.tracers import lenient
 from jaxmc.derivatives.rules import finite, frozen, is_perturbed, jvp_of_perturbed
 from jaxmc.distributions.base import Distribution
 from jaxmc.numerics import floats
 from jaxmc.numerics.bisection import first_true
 from jaxmc.runtime import loops
 from jaxmc.runtime.compiled import Skeleton, separate
-from jaxmc.runtime.kept_calls import kept
+from jaxmc.runtime.kept_calls import with_rule
 
 _NOISE = 64  # In units of rounding: what a log tail probability may be off by.
 _STEP_SLACK = 8  # Likewise, so that the quantile of a discrete law's own cdf(k) is k.
@@ -100,15 +98,8 @@ def with_implicit_derivative(law: Distribution, x: Array, p: Array | None = None
     return _implicit(skeleton, data, p, frozen(x))
 
 
-def _pass_through(skeleton: Skeleton, data: Any, p: Array | None, x: Array) -> Array:
-    return x
-
-
-@lenient
-def _implicit_jvp(skeleton: Skeleton, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _implicit_rule(skeleton: Skeleton, x: Array, primals: Any, tangents: Any) -> Array:
     data, law = primals[0], skeleton.fill(primals[0])
-    # Itself differentiable, so higher derivatives are right.
-    x = kept(lambda *args: _implicit(skeleton, *args), *primals)
     log_density = law.log_prob(x)
     usable = jnp.isfinite(log_density)
     log_density, dot = jnp.where(usable, log_density, 0), jnp.zeros_like(x)
@@ -121,11 +112,12 @@ def _implicit_jvp(skeleton: Skeleton, primals: Any, tangents: Any) -> tuple[Arra
         dot += jnp.where(usable, width, 0) * jnp.where(lower, -changes[0], changes[1])
     if is_perturbed(tangents[1]):
         dot += jnp.where(usable, finite(jnp.exp(-log_density)), 0) * tangents[1]
-    return x, dot.astype(x.dtype)
+    return dot.astype(x.dtype)
 
 
-_implicit = jax.custom_jvp(_pass_through, nondiff_argnums=(0,))
-_implicit.defjvp(_implicit_jvp, symbolic_zeros=True)
+@with_rule(_implicit_rule, static=1, symbolic_zeros=True)
+def _implicit(skeleton: Skeleton, data: Any, p: Array | None, x: Array) -> Array:
+    return x
 
 
 def reaches(lower: Array, upper: Array, p: Array, q: Array) -> Array:

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from jaxmc.checks.arguments import Shape
-from jaxmc.checks.tracers import lenient
 from jaxmc.cpu.polynomials import log_positive
 from jaxmc.derivatives.rules import frozen, rounded_to
 from jaxmc.distributions.family import Family
@@ -16,7 +15,7 @@ from jaxmc.distributions.parameters import POSITIVE, REAL, Rule
 from jaxmc.numerics.gaussian import log_scaled_sf
 from jaxmc.numerics.stirling import HALF_LOG_2PI
 from jaxmc.random.limits import NOT_NEGATIVE, UP_TO_INFINITY, require_order
-from jaxmc.runtime.kept_calls import kept
+from jaxmc.runtime.kept_calls import with_rule
 from jaxmc.streams.stream import Stream
 from jaxmc.variates import standard
 from jaxmc.variates.gamma import standard_gamma
@@ -81,19 +80,16 @@ class Wald(_Drawn):
         return _wald_point(self.centre, jnp.where(larger, mean * ratio, mean / ratio))
 
 
-@jax.custom_jvp
-def _wald_point(mean: Array, x: Array) -> Array:
-    return x
-
-
-@_wald_point.defjvp
-@lenient
-def _wald_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _wald_rule(x: Array, primals: Any, tangents: Any) -> Array:
     """Implicit, since the choice of a root moves with the mean."""
-    x = kept(_wald_point, *primals)
     share, root = x / primals[0], jnp.sqrt(x)
     mills = jnp.exp(log_scaled_sf((share + 1) / root) + HALF_LOG_2PI)
-    return x, 2 * share * (share * mills / root) * tangents[0]
+    return 2 * share * (share * mills / root) * tangents[0]
+
+
+@with_rule(_wald_rule)
+def _wald_point(mean: Array, x: Array) -> Array:
+    return x
 
 
 class Snedecor(_Drawn):

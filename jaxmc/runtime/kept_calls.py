@@ -2,7 +2,7 @@
 
 Before 0.12, JAX's reverse mode replaces each `custom_jvp` call in a `scan` by its body. A second
 derivative then follows the body and not the rule, and for a draw that gives zero. JAX leaves an
-unknown primitive alone. So a rule computes its own value inside one, with `kept`.
+unknown primitive alone. So `with_rule` computes the value for a rule inside one, with `kept`.
 """
 
 import functools
@@ -13,11 +13,35 @@ import jax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from jaxmc.checks.tracers import is_traced
+from jaxmc.checks.tracers import is_traced, lenient
 from jaxmc.jaxprs import KEPT
 from jaxmc.runtime.partials import jvp_in
 
 Result = TypeVar("Result")
+
+
+def with_rule(
+    rule: Callable[..., Any], static: int = 0, symbolic_zeros: bool = False
+) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
+    """`jax.custom_jvp` as a decorator, where `rule(value, primals, tangents)` gives the tangent.
+
+    The value follows the rule too, so higher derivatives are right. The first `static` arguments
+    of the function are not arrays, and the rule takes them first.
+    """
+
+    def decorate(fn: Callable[..., Result]) -> Callable[..., Result]:
+        @lenient
+        @functools.wraps(rule)  # A fingerprint tells rules apart by their place in the source.
+        def jvp(*args: Any) -> tuple[Any, Any]:
+            *fixed, primals, tangents = args
+            value = kept(functools.partial(function, *fixed), *primals)
+            return value, rule(*fixed, value, primals, tangents)
+
+        function = jax.custom_jvp(fn, nondiff_argnums=tuple(range(static)))
+        function.defjvp(jvp, symbolic_zeros=symbolic_zeros)
+        return function
+
+    return decorate
 
 
 def kept(fn: Callable[..., Result], *args: Any) -> Result:

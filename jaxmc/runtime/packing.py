@@ -64,4 +64,4 @@ class Packed(Generic[Tree]):
 
     def _places(self, columns: Array) -> Array:
         starts = np.arange(0, self.flat.size, self._length, dtype=np.int32)
-        return (starts[:, None] + columns).ravel()
+        return jnp.ravel(starts[:, None] + columns)

@@ -8,14 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.checks.tracers import lenient
 from jaxmc.cpu.polynomials import log_positive, series_sum
 from jaxmc.derivatives.rules import finite, frozen, is_perturbed
 from jaxmc.numerics.incomplete_beta import logit_beta_slope
 from jaxmc.numerics.incomplete_gamma import log_gamma_slope
 from jaxmc.numerics.series import by_precision
 from jaxmc.runtime import loops
-from jaxmc.runtime.kept_calls import kept
+from jaxmc.runtime.kept_calls import with_rule
 from jaxmc.streams.attempt import Attempt
 from jaxmc.streams.retry import retry
 from jaxmc.streams.stream import Stream
@@ -66,17 +65,15 @@ def standard_gamma(stream: Stream, a: Array) -> tuple[Array, Array]:
     return _gamma_point(a, x, log_positive(g) + log_boost())
 
 
-@jax.custom_jvp
+def _gamma_rule(value: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    x, log_x = value
+    slope = finite(log_gamma_slope(primals[0], x, log_x))
+    return (x * slope) * tangents[0], slope * tangents[0]
+
+
+@with_rule(_gamma_rule)
 def _gamma_point(a: Array, x: Array, log_x: Array) -> tuple[Array, Array]:
     return x, log_x
-
-
-@_gamma_point.defjvp
-@lenient
-def _gamma_point_jvp(primals: Any, tangents: Any) -> Any:
-    x, log_x = kept(_gamma_point, *primals)
-    slope = finite(log_gamma_slope(primals[0], x, log_x))
-    return (x, log_x), ((x * slope) * tangents[0], slope * tangents[0])
 
 
 def beta_variate(stream: Stream, a: Array, b: Array) -> Array:
@@ -88,21 +85,17 @@ def beta_variate(stream: Stream, a: Array, b: Array) -> Array:
     return _beta_point(a, b, x, log_positive(g / h) + (s() - t()))[0]
 
 
-@jax.custom_jvp
-def _beta_point(a: Array, b: Array, x: Array, logit: Array) -> tuple[Array, Array]:
-    return x, logit
-
-
-@lenient
-def _beta_point_jvp(primals: Any, tangents: Any) -> Any:
-    (a, b), (x, logit) = primals[:2], kept(_beta_point, *primals)
+def _beta_rule(value: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (a, b), (x, logit) = primals[:2], value
     stretch = jax.nn.sigmoid(logit) * jax.nn.sigmoid(-logit)
     x_dot, logit_dot = jnp.zeros_like(x), jnp.zeros_like(x)
     for sign, own, other, dot in ((1, a, b, tangents[0]), (-1, b, a, tangents[1])):
         if is_perturbed(dot):
             slope = sign * finite(logit_beta_slope(own, other, sign * logit))
             x_dot, logit_dot = x_dot + (stretch * slope) * dot, logit_dot + slope * dot
-    return (x, logit), (x_dot, logit_dot)
+    return x_dot, logit_dot
 
 
-_beta_point.defjvp(_beta_point_jvp, symbolic_zeros=True)
+@with_rule(_beta_rule, symbolic_zeros=True)
+def _beta_point(a: Array, b: Array, x: Array, logit: Array) -> tuple[Array, Array]:
+    return x, logit

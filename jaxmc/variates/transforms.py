@@ -13,7 +13,7 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxmc.checks import arguments
 from jaxmc.checks.arguments import Shape, ShapeLike, Support
 from jaxmc.checks.pairs import as_support
-from jaxmc.checks.tracers import is_traced, lenient
+from jaxmc.checks.tracers import is_traced
 from jaxmc.derivatives.late_refusal import nan_if_both
 from jaxmc.derivatives.rules import is_perturbed, jvp_of_perturbed, zero_tangent
 from jaxmc.formulas.dependence import jumps_can_move
@@ -21,7 +21,7 @@ from jaxmc.formulas.staging import Staged, stage
 from jaxmc.numerics import floats
 from jaxmc.numerics.bisection import first_true
 from jaxmc.runtime.compiled import compiled
-from jaxmc.runtime.kept_calls import kept
+from jaxmc.runtime.kept_calls import with_rule
 from jaxmc.streams.stream import Stream
 from jaxmc.variates import standard
 
@@ -123,25 +123,8 @@ def _cdf_at(cdf: Staged, x: Array) -> Array:
     return cdf.over(x).reshape(x.shape).astype(x.dtype)
 
 
-@jax.custom_jvp
-def _least_point(cdf: Staged, u: Array, low: Array, high: Array) -> Array:
-    def reached(x: Array) -> Array:
-        value = _cdf_at(cdf, x)
-        # A formula may overflow to NaN far out, where the CDF is 0 or 1.
-        return jnp.where(jnp.isnan(value), x > 0, value >= u)
-
-    x = first_true(reached, low, high)
-    x = jnp.where(u == 0, low, x)
-    # A formula may be 0 / 0 at an end itself, so the float beside it can vouch for it.
-    values = _cdf_at(cdf, jnp.stack([x, jnp.clip(x, *floats.interior(low, high))]))
-    defined = (u == 0) | (jnp.fmax(*values) >= u - _SHORTFALL)
-    return jnp.where((u >= 0) & (u <= 1) & (low < high) & defined, x, np.nan)
-
-
-@lenient
-def _least_point_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _least_point_rule(x: Array, primals: Any, tangents: Any) -> Array:
     cdf, _, low, high = primals
-    x = kept(_least_point, *primals)
     inner = jnp.where(jnp.isfinite(x), x, 0)
     value, slope = jax.jvp(lambda x: _cdf_at(cdf, x), (inner,), (jnp.ones_like(x),))
     rise = value - _cdf_at(cdf, floats.step(inner, -1))
@@ -159,10 +142,22 @@ def _least_point_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
         if jumps_can_move(cdf, [is_perturbed(t) for t in tangents[0].captured]):
             moved = (nan_if_both(t, True).sum() for t in tangents[0].captured if is_perturbed(t))
             dot += nan_if_both(sum(moved), jump & ~at_end).astype(x.dtype)
-    return x, dot
+    return dot
 
 
-_least_point.defjvp(_least_point_jvp, symbolic_zeros=True)
+@with_rule(_least_point_rule, symbolic_zeros=True)
+def _least_point(cdf: Staged, u: Array, low: Array, high: Array) -> Array:
+    def reached(x: Array) -> Array:
+        value = _cdf_at(cdf, x)
+        # A formula may overflow to NaN far out, where the CDF is 0 or 1.
+        return jnp.where(jnp.isnan(value), x > 0, value >= u)
+
+    x = first_true(reached, low, high)
+    x = jnp.where(u == 0, low, x)
+    # A formula may be 0 / 0 at an end itself, so the float beside it can vouch for it.
+    values = _cdf_at(cdf, jnp.stack([x, jnp.clip(x, *floats.interior(low, high))]))
+    defined = (u == 0) | (jnp.fmax(*values) >= u - _SHORTFALL)
+    return jnp.where((u >= 0) & (u <= 1) & (low < high) & defined, x, np.nan)
 
 
 def box_muller(key: Array, shape: ShapeLike = (), dtype: DTypeLike | None = None) -> Array:

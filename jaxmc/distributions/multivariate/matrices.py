@@ -3,15 +3,15 @@
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc.checks.tracers import is_traced, lenient
+from jaxmc.checks.tracers import is_traced
 from jaxmc.derivatives.rules import frozen
 from jaxmc.numerics import linalg
 from jaxmc.runtime import loops
+from jaxmc.runtime.kept_calls import with_rule
 
 EXACT = lax.Precision.HIGHEST  # Accelerators otherwise multiply matrices in half precision.
 
@@ -115,19 +115,16 @@ def _rotate_back(vectors: Array, matrix: Array) -> Array:
     return jnp.matmul(jnp.matmul(vectors, matrix, precision=EXACT), vectors.mT, precision=EXACT)
 
 
-@jax.custom_jvp
-def _square_root(matrix: Array) -> Array:
-    values, vectors = eigen(matrix)
-    return jnp.matmul(vectors * jnp.sqrt(values)[..., None, :], vectors.mT, precision=EXACT)
-
-
-@_square_root.defjvp
-@lenient
-def _square_root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _square_root_rule(root: Array, primals: Any, tangents: Any) -> Array:
     # S dS + dS S = dC, solved in the eigenbasis. Unlike the derivative of `eigh`, this is finite
     # at repeated eigenvalues.
     values, vectors = eigen(primals[0])
     sums = jnp.sqrt(values)[..., None] + jnp.sqrt(values)[..., None, :]
     weights = jnp.where(sums > 0, 1 / jnp.where(sums > 0, sums, 1), 0)
-    dot = _rotate_back(vectors, weights * _rotate_back(vectors.mT, tangents[0]))
-    return _square_root(primals[0]), dot
+    return _rotate_back(vectors, weights * _rotate_back(vectors.mT, tangents[0]))
+
+
+@with_rule(_square_root_rule)
+def _square_root(matrix: Array) -> Array:
+    values, vectors = eigen(matrix)
+    return jnp.matmul(vectors * jnp.sqrt(values)[..., None, :], vectors.mT, precision=EXACT)
