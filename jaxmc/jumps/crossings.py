@@ -143,30 +143,27 @@ def _follow(
     sides, shifts = borders.around[1:3], shifts_at(fn, borders.around[1:3], law.spread)
     f, (jets, jumps, size, unit) = jnp.exp(law.log_f(sides)), measure(borders.around)
     used = borders.used & (f.sum(0) > 0)
-    jumped = is_plain(jumps, size).any(-2) & used[:, None]
-    if fn.order == 1:  # Steps that share a border may cancel, and still move differently.
-        falls = _first_falls(read, sides, shifts, jumps[:, 0] * unit, size[0] * unit)
-        falls = jnp.where(used[:, None], falls, 0)
-        jumped = is_plain(falls, size[0] * unit).any(0)
     carried, speed = _carried(law, sides, jnp.where(used, f, 0), fn.order)
     parts = jnp.where(used, shifts.parts, 0)
     travel, middle = parts - carried, (parts + carried) / 2
-    if fn.order == 2:
-        falls = _second_falls(read, sides, shifts, middle)
-        # Outside the support the function may have no value.
-        falls = jnp.where(used[:, None] & (f.all(0)[:, None] | jnp.isfinite(falls)), falls, 0)
-    elif fn.order > 2:
-        falls = jnp.zeros((*parts.shape, jumped.shape[1]), parts.dtype)
     moves = used & (f.max(0) * law.spread > _SLIGHT)
-    if fn.order > 1:
+    if fn.order == 1:  # Steps that share a border may cancel, and still move differently.
+        falls = _first_falls(read, sides, shifts, jumps[:, 0] * unit, size[0] * unit)
+        falls = jnp.where(used[:, None], falls, 0)
+        jumped, faults = is_plain(falls, size[0] * unit).any(0), []
+    else:
+        jumped = is_plain(jumps, size).any(-2) & used[:, None]
         moves &= ~jnp.all(jnp.abs(shifts.speeds - speed) <= _AT_REST * law.spread, axis=0)
-    faults = [
-        (jumped & shifts.unclear[:, None], Reason.UNCLEAR),
-        (jumped & ~borders.complete, Reason.CROWDED),
-        (jumped & (fn.order > 2), Reason.THIRD_ORDER),
-    ]
-    if fn.order == 2:
-        faults.append((_has_cusp(jets[..., 1, :], size[1]), Reason.CUSP))
+        if fn.order == 2:
+            falls = _second_falls(read, sides, shifts, middle)
+            # Outside the support the function may have no value.
+            falls = jnp.where(used[:, None] & (f.all(0)[:, None] | jnp.isfinite(falls)), falls, 0)
+            faults = [(_has_cusp(jets[..., 1, :], size[1]), Reason.CUSP)]
+        else:
+            falls = jnp.zeros((*parts.shape, jumped.shape[1]), parts.dtype)
+            faults = [(jumped, Reason.THIRD_ORDER)]
+    faults.append((jumped & shifts.unclear[:, None], Reason.UNCLEAR))
+    faults.append((jumped & ~borders.complete, Reason.CROWDED))
     reasons = jnp.stack([where * reason.value for where, reason in faults]).max(0)
     reasons *= moves[:, None]
     return Crossings(borders, travel, middle, falls, jumped, moves, f.all(0), reasons)
@@ -235,9 +232,8 @@ def _read(fn: Moving, x: Array, dx: ArrayLike, amount: Array | None = None) -> t
         values = values_at(fn.still if amount is None else fn.nudged(amount), x)
         return values, jnp.zeros_like(values)
     columns = (jnp.broadcast_to(each, x.shape).reshape(-1, 1) for each in (x, dx))
-    values, changes = jax.vmap(lambda x, dx: fn.linearized(x, dx, 0 if amount is None else amount))(
-        *columns
-    )
+    amount_or_zero = 0 if amount is None else amount
+    values, changes = jax.vmap(lambda x, dx: fn.linearized(x, dx, amount_or_zero))(*columns)
     return values.reshape(*x.shape, -1), changes.reshape(*x.shape, -1)
 
 
