@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc.checks import arguments
-from jaxmc.checks.arguments import Shape, Support
+from jaxmc.checks.arguments import Shape, Support, last_axes
 from jaxmc.checks.printing import show
 from jaxmc.checks.tracers import is_traced, lenient
 from jaxmc.derivatives.rules import frozen
@@ -149,7 +149,7 @@ def joint_log_prob(law: Distribution, x: Array) -> Array:
         points = x.reshape(-1, *point_shape(law))
         terms = jax.vmap(lambda point: confined_log_prob(law, point))(points)
         terms = terms.reshape(x.shape[: x.ndim - len(law.event_shape)])
-    return jnp.sum(terms, tuple(range(-len(law.batch_shape), 0)))
+    return jnp.sum(terms, last_axes(law.batch_shape))
 
 
 def _pair(support: Support) -> str:

@@ -176,6 +176,11 @@ def common_shape(*shapes: Shape) -> Shape:
     return tuple((jnp if any(map(is_symbolic, shapes)) else np).broadcast_shapes(*shapes))
 
 
+def last_axes(shape: Shape) -> tuple[int, ...]:
+    """The axes that `shape` takes up in an array that ends in it."""
+    return tuple(range(-len(shape), 0))
+
+
 def is_symbolic(shape: Shape) -> bool:
     """Whether any size will be known only when an exported program is called."""
     return any(type(size) is not int and jax.export.is_symbolic_dim(size) for size in shape)

@@ -14,7 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmc.checks import arguments
-from jaxmc.checks.arguments import Shape, ShapeLike, Support
+from jaxmc.checks.arguments import Shape, ShapeLike, Support, last_axes
 from jaxmc.distributions.immutable import Immutable
 from jaxmc.numerics.series import log_or_minus_inf
 from jaxmc.runtime.reading import is_staging, run_on_copies
@@ -291,7 +291,7 @@ def draw_by_keys(
 def confined_log_prob(distribution: Distribution, x: Array) -> Array:
     """`log_prob`, made -inf outside the support whatever the law's own method says there."""
     low, high = distribution.support
-    outside = jnp.any((x < low) | (x > high), tuple(range(-len(distribution.event_shape), 0)))
+    outside = jnp.any((x < low) | (x > high), last_axes(distribution.event_shape))
     return jnp.where(outside, -np.inf, distribution.log_prob(x))
 
 

@@ -16,7 +16,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmc.checks import arguments
-from jaxmc.checks.arguments import Shape, ShapeLike, Support
+from jaxmc.checks.arguments import Shape, ShapeLike, Support, last_axes
 from jaxmc.checks.status import missing
 from jaxmc.checks.tracers import is_traced
 from jaxmc.derivatives.refusal import forbid_gradient
@@ -231,7 +231,7 @@ class Family(Distribution):
         ready, valid = self._ready(x)
         inside, below, above = ready._locate(x, closed=True)
         outside = below | above | (self._counts and inside.astype(x.dtype) != x)
-        event = tuple(range(-len(self.event_shape), 0))
+        event = last_axes(self.event_shape)
         log_density = jnp.where(jnp.any(outside, event), -np.inf, ready._log_prob(inside))
         return jnp.where(valid & ~jnp.any(jnp.isnan(x), event), log_density, np.nan)
 
@@ -331,6 +331,15 @@ class Family(Distribution):
 
     def _variance(self) -> Any:
         raise self._lacks("variance")
+
+
+class PositiveFamily(Family):
+    """A family on the positive numbers."""
+
+    @property
+    def support(self) -> Support:
+        """From 0 to infinity."""
+        return 0.0, np.inf
 
 
 def usual_way_first(draw: Callable[[Family], Array], law: Family) -> Array:

@@ -40,15 +40,11 @@ PROBABILITY = Rule("in [0, 1]", lambda x: (x >= 0) & (x <= 1), 0.5)
 
 def prepare(rules: dict[str, Rule], given: dict[str, Any]) -> dict[str, Any]:
     """The parameters as checked arrays of one float dtype, with equally many batch axes."""
-    if are_numbers(given.values()):
+    # Python's own numbers cannot change, and their `repr` tells all.
+    if all(type(value) in (float, int, bool) for value in given.values()):
         items = tuple((name, rules[name], repr(value), value) for name, value in given.items())
         return dict(_prepare_numbers(items, jax.enable_x64.value))
     return _prepare(rules, given)
-
-
-def are_numbers(values: Any) -> bool:
-    """Whether all are Python's own numbers, which cannot change and whose `repr` tells all."""
-    return all(type(value) in (float, int, bool) for value in values)
 
 
 @functools.lru_cache(_REMEMBERED)

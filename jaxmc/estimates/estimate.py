@@ -15,7 +15,7 @@ from jaxmc.checks.printing import brief
 from jaxmc.checks.tracers import is_traced, lenient
 from jaxmc.derivatives.refusal import forbid_gradient
 from jaxmc.estimates.float_error import mean_error
-from jaxmc.estimates.summary import Summary
+from jaxmc.estimates.summary import Summary, each_summary
 from jaxmc.formulas.staging import Staged, stage
 from jaxmc.formulas.target import Target
 from jaxmc.runtime import loops
@@ -149,12 +149,9 @@ def _running(values: Any, counts: tuple[int, ...]) -> Estimate:
 
 def from_summaries(summaries: Any, n: Any) -> Estimate:
     """An estimate from a pytree of summaries, of n values."""
-
-    def each(read: Callable[[Summary], Array]) -> Any:
-        return jax.tree.map(read, summaries, is_leaf=lambda node: isinstance(node, Summary))
-
-    value, error = each(lambda s: s.mean.high), each(lambda s: mean_error(s.std_error, s.mean.high))
-    return Estimate(value, each(lambda s: s.reliable), error, n)
+    value = each_summary(lambda s: s.mean.high, summaries)
+    error = each_summary(lambda s: mean_error(s.std_error, s.mean.high), summaries)
+    return Estimate(value, each_summary(lambda s: s.reliable, summaries), error, n)
 
 
 def scored(result: Estimate, by_score: bool = True) -> Estimate:

@@ -1,6 +1,7 @@
 """The mean and spread of many values, in a form that merges without drift or overflow."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -79,6 +80,11 @@ class Summary(NamedTuple):
         """False if one value carries too much of the variance: a rare event or a heavy tail."""
         allowed = jnp.maximum(_DOMINANT_SHARE, _DOMINANT_COUNT / self.size.high)
         return (self.peak <= jnp.sqrt(allowed) * self.norm) & jnp.isfinite(self.std_error)
+
+
+def each_summary(fn: Callable[..., Any], *trees: Any) -> Any:
+    """`jax.tree.map` over pytrees of summaries."""
+    return jax.tree.map(fn, *trees, is_leaf=lambda node: isinstance(node, Summary))
 
 
 def _root(x: Array) -> Array:

@@ -10,7 +10,7 @@ from jax.sharding import PartitionSpec
 
 from jaxmc.cpu.kernels import apart, keep_threaded
 from jaxmc.estimates.estimate import Estimate, from_summaries
-from jaxmc.estimates.summary import Summary
+from jaxmc.estimates.summary import Summary, each_summary
 from jaxmc.montecarlo.integrand import Integrand, Plan
 from jaxmc.runtime import loops
 from jaxmc.runtime.compiled import compiled
@@ -54,10 +54,6 @@ class Totals(NamedTuple):
     history: Any
 
 
-def _each_summary(fn: Any, *trees: Any) -> Any:
-    return jax.tree.map(fn, *trees, is_leaf=lambda node: isinstance(node, Summary))
-
-
 @compiled
 def open_stream(key: Array, integrand: Integrand, checkpoints: int) -> tuple[Stream, Any, Totals]:
     """The stream, the control's slopes, and empty totals."""
@@ -87,7 +83,7 @@ def add_chunks(
         mine = _add(jax.tree.map(jnp.zeros_like, totals), integrand, stream, slopes, own).current
         everyone = lax.all_gather(mine, mesh.axis_names)  # The only communication.
         return loops.scan(
-            lambda total, other: (_each_summary(Summary.merge, total, other), None),
+            lambda total, other: (each_summary(Summary.merge, total, other), None),
             totals.current,
             everyone,
         )[0]
@@ -106,7 +102,7 @@ def _add(
         return jax.tree.map(lambda v: Summary.of(v, chunk.rows), values)
 
     def step(totals: Totals, chunk: Schedule) -> tuple[Totals, None]:
-        current = _each_summary(Summary.merge, totals.current, summarise(chunk))
+        current = each_summary(Summary.merge, totals.current, summarise(chunk))
         if totals.history is None:
             return Totals(current, None), None
         history = jax.tree.map(lambda h, c: h.at[chunk.checkpoint].set(c), totals.history, current)
@@ -121,7 +117,7 @@ def finish(totals: Totals, plan: Plan) -> Estimate:
 
     def conclude(summaries: Any) -> Estimate:
         if plan.replicated:
-            summaries = _each_summary(_of_replicates, summaries)
+            summaries = each_summary(_of_replicates, summaries)
         return from_summaries(summaries, 0)
 
     return (

@@ -125,16 +125,15 @@ class Integrand:
     def _points(self, stream: Stream, number: Array, first_row: Array) -> Any:
         """Draws of shape (row, column, ...)."""
         plan, (setup, per_chunk) = self.plan, stream.split(3)[::2]
-        own, law = (
-            per_chunk.fold(number),
-            self.source if self.target is None else frozen(self.source),
-        )
+        own = per_chunk.fold(number)
+        law = self.source if self.target is None else frozen(self.source)
+        if self.stepped:
+            # A step function sends no cotangent back, so this must refuse at once, as for integers.
+            forbid_gradient(jnp.int32(0), law, _NO_SCORE)
         if not isinstance(law, Distribution):
-            points = jax.tree.map(lambda x: x[:, None], law(own.keys()))
-            return _refuse(points, law) if self.stepped else points
+            return jax.tree.map(lambda x: x[:, None], law(own.keys()))
         if plan.method == "iid":
-            points = draw(law, replace(own, together=True).expand((plan.chunk,)))[:, None]
-            return _refuse(points, law) if self.stepped else points
+            return draw(law, replace(own, together=True).expand((plan.chunk,)))[:, None]
         shape, real = point_shape(law), arguments.working_dtype(real_dtype(law))
         if plan.method == "antithetic":
             p, q = standard.tails(own.expand((plan.chunk, 1, *shape)), real)
@@ -146,9 +145,3 @@ class Integrand:
             index, plan.rows, setup.expand(layout), own.expand((plan.chunk, *layout)), real
         )
         return law._invert(*(u.reshape(plan.chunk, plan.columns, *shape) for u in pair))
-
-
-def _refuse(points: Any, source: Any) -> Any:
-    # A step function sends no cotangent back, so the refusal must come at once, as for integers.
-    forbid_gradient(jnp.int32(0), source, _NO_SCORE)
-    return points

@@ -113,6 +113,15 @@ def choose(test: Array, if_true: Any, if_false: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(test, a, b), if_true, if_false)
 
 
+def choose_rows(test: Array, if_true: Any, if_false: Any) -> Any:
+    """`choose`, where the axes of `test` are the leading ones of each leaf of `if_false`."""
+
+    def of_leaves(a: Array, b: Array) -> Array:
+        return jnp.where(test.reshape(test.shape + (1,) * (b.ndim - test.ndim)), a, b)
+
+    return jax.tree.map(of_leaves, if_true, if_false)
+
+
 def either(test: Array, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
     """`choose`, without computing a side that no element needs."""
     return choose(test, if_any(test, if_true), if_any(~test, if_false))

@@ -52,12 +52,7 @@ def _trials(
     def step(state: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
         trial, end, outcomes = state
         fresh = attempt.once(stream.at_trial(trial), params)
-        again = attempt.failed(first_of(outcomes))
-        outcomes = jax.tree.map(
-            lambda new, old: jnp.where(again.reshape(-1, *[1] * (new.ndim - 1)), new, old),
-            fresh,
-            outcomes,
-        )
+        outcomes = loops.choose_rows(attempt.failed(first_of(outcomes)), fresh, outcomes)
         if stream.size * attempt.width >= LARGE_BATCH:
             trial = keep_threaded(trial)
         return trial + 1, review(trial + 1, end, outcomes), outcomes

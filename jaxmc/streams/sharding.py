@@ -64,30 +64,25 @@ def draw_sharded(fn: Callable[[Any, Stream], Any], law: Any, stream: Stream, sha
     sharding = _resolve(sharding, law, stream.shape)
     if sharding is None:
         return fn(law, stream)
-    shape, spec = stream.shape, sharding.spec
+    shape = stream.shape
 
     def spread(leaf: Array) -> Array:
-        return (
-            leaf.reshape(())
-            if all(size == 1 for size in leaf.shape)
-            else _full(leaf, shape, sharding)
-        )
+        is_shared = all(size == 1 for size in leaf.shape)
+        return leaf.reshape(()) if is_shared else _full(leaf, shape, sharding)
 
+    def own_lanes(law: Any, stream: Stream) -> Any:
+        return fn(law, replace(stream, shape=stream.start.shape))
+
+    law = jax.tree.map(spread, law)
     if is_symbolic(shape) or stream.size > MAX_ELEMENTS:
-        return _by_device(fn, jax.tree.map(spread, law), stream, sharding)
+        return _by_device(fn, law, stream, sharding)
     index = sum(
         lax.broadcasted_iota(jnp.uint32, shape, axis, out_sharding=sharding)
         * np.uint32(math.prod(shape[axis + 1 :]))
         for axis in range(len(shape))
     )
-    inputs = (jax.tree.map(spread, law), replace(stream, start=jnp.asarray(index, jnp.uint32)))
-    return jax.shard_map(
-        lambda law, stream: fn(law, replace(stream, shape=stream.start.shape)),
-        mesh=sharding.mesh,
-        in_specs=jax.tree.map(lambda leaf: spec if leaf.ndim else Spec(), inputs),
-        out_specs=spec,
-        check_vma=False,
-    )(*inputs)
+    stream = replace(stream, start=jnp.asarray(index, jnp.uint32))
+    return _on_shards(own_lanes, sharding, law, stream)
 
 
 def _by_device(fn: Callable[[Any, Stream], Any], law: Any, stream: Stream, sharding: Any) -> Any:
@@ -101,9 +96,14 @@ def _by_device(fn: Callable[[Any, Stream], Any], law: Any, stream: Stream, shard
         names = tuple(name for names in axes for name in names)
         return fn(law, replace(stream.fold(lax.axis_index(names) if names else 0), shape=shape))
 
-    specs = jax.tree.map(lambda leaf: spec if leaf.ndim else Spec(), (law, stream))
-    options: Any = {"in_specs": specs, "out_specs": spec, "check_vma": False}
-    return jax.shard_map(own_lanes, mesh=sharding.mesh, **options)(law, stream)
+    return _on_shards(own_lanes, sharding, law, stream)
+
+
+def _on_shards(fn: Callable[..., Any], sharding: Any, *inputs: Any) -> Any:
+    """`fn(*inputs)` on each device's share of the arrays. A scalar goes to all."""
+    specs = jax.tree.map(lambda leaf: sharding.spec if leaf.ndim else Spec(), inputs)
+    options: Any = {"in_specs": specs, "out_specs": sharding.spec, "check_vma": False}
+    return jax.shard_map(fn, mesh=sharding.mesh, **options)(*inputs)
 
 
 def with_result_sharding(fn: Callable[[Any], Any], inputs: Any, sharding: Any) -> Any:

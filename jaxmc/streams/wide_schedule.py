@@ -44,20 +44,14 @@ def run_on_an_accelerator(
         final = ~attempt.failed(first_of(fresh)) | (turn == each - 1)
         places = jnp.full(size, slots, jnp.int32).at[jnp.where(final, lanes, size)]
         first = places.min(numbers, mode="drop", wrap_negative_indices=False)
-        outcomes = _where(again, jax.tree.map(lambda x: take_from(x, first), fresh), outcomes)
+        fresh = jax.tree.map(lambda x: take_from(x, first), fresh)
+        outcomes = loops.choose_rows(again, fresh, outcomes)
         doomed = attempt.is_hopeless(trial + each, limit, attempt.pending(outcomes), size, total)
         return trial + each, jnp.where(doomed, 0, limit), outcomes
 
     outcomes, done = attempt.blanks(size), int(slots == size)
     if done:  # The first round needs no list.
-        outcomes = _where(
-            jnp.full(size, limit > 0), attempt.once(stream.at_trial(0), params), outcomes
-        )
+        fresh = attempt.once(stream.at_trial(0), params)
+        outcomes = loops.choose_rows(jnp.full(size, limit > 0), fresh, outcomes)
     _, limit, outcomes = loops.while_loop(going, next_round, (jnp.int32(done), limit, outcomes))
     return outcomes, limit
-
-
-def _where(flags: Array, new: Any, old: Any) -> Any:
-    return jax.tree.map(
-        lambda a, b: jnp.where(flags.reshape(-1, *[1] * (a.ndim - 1)), a, b), new, old
-    )

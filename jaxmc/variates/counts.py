@@ -5,6 +5,7 @@ a mean of 10^9. The methods are PTRS and BTRS (Hörmann, 1993), without their sq
 which save nothing when all lanes run together.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -56,10 +57,11 @@ class Centre(NamedTuple):
 def poisson(stream: Stream, rate: Array, integer: Any) -> Array:
     """Poisson variates. The rate must leave room for them in the integer dtype."""
     small = jnp.minimum(rate, _REJECTION_FROM)
+    trial = functools.partial(_poisson_trial, integer=integer)
     return loops.cheap_either(
         rate < _REJECTION_FROM,
         lambda: _by_inversion(stream, jnp.exp(-small), lambda k: small * (1 / (k + 1)), integer),
-        lambda: _by_rejection(_poisson_trial, stream, jnp.maximum(rate, _REJECTION_FROM), integer),
+        lambda: _by_rejection(trial, stream, jnp.maximum(rate, _REJECTION_FROM), integer),
     )
 
 
@@ -109,14 +111,9 @@ def _by_inversion(
 
 
 def _by_rejection(
-    trial: Callable[[Stream, Any, Any], Array], stream: Stream, params: Any, integer: Any
+    trial: Callable[[Stream, Any], Array], stream: Stream, params: Any, integer: Any
 ) -> Array:
-    attempt = Attempt(
-        lambda stream, params: trial(stream, params, integer),
-        failed=lambda k: k < 0,
-        blank=np.array(-1, integer),
-        limit=_MAX_TRIALS,
-    )
+    attempt = Attempt(trial, lambda k: k < 0, np.array(-1, integer), _MAX_TRIALS)
     return retry(attempt, stream, params)
 
 
@@ -175,7 +172,7 @@ def _binomial_hat(n: Array, p: Array) -> _BinomialHat:
     return _BinomialHat(n, p, centre, -0.0873 + 0.0248 * b + 0.01 * p, b, height)
 
 
-def _binomial_trial(stream: Stream, hat: _BinomialHat, integer: Any) -> Array:
+def _binomial_trial(stream: Stream, hat: _BinomialHat) -> Array:
     k, height = _propose(stream, hat.a, hat.b, hat.centre, 0.5)
     accepted = _below_mass(height * hat.height, *_binomial_parts(hat.n, hat.p, hat.centre, k))
     return jnp.where(accepted & (k >= 0) & (k <= hat.n), k, -1)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc.checks import arguments
+from jaxmc.checks.arguments import last_axes
 from jaxmc.checks.tracers import is_traced
 from jaxmc.derivatives.rules import frozen
 from jaxmc.distributions.base import draw, widened
@@ -81,9 +82,8 @@ def _examine(law: Any, count: int) -> tuple[Flaws, Array, Array, Array]:
     y = law._forward.over(x)
     back = law._pull_back(y, "log_prob")[0]
     wrong = back != x if law.base._discrete else _missed(law, x, y, back)
-    wrong = jnp.any(wrong, _last(law._input_shape)) & jnp.all(
-        jnp.isfinite(y), _last(law.event_shape)
-    )
+    wrong = jnp.any(wrong, last_axes(law._input_shape))
+    wrong &= jnp.all(jnp.isfinite(y), last_axes(law.event_shape))
     wrong &= jnp.all(law.base._valid()) if law._joint else law.base._valid()
     folded = stretched = jnp.zeros(law.batch_shape, bool)
     if not (law._input_shape or law.event_shape):
@@ -106,10 +106,6 @@ def _points(law: Any, count: int) -> Array:
     return base._invert(p, p[::-1])
 
 
-def _last(shape: tuple[int, ...]) -> tuple[int, ...]:
-    return tuple(range(-len(shape), 0))
-
-
 def _spread(points: Array) -> Array:
     """The distance between two neighbours in the middle, or the like for unsorted draws."""
     middle = len(points) // 2
@@ -124,7 +120,7 @@ def _missed(law: Any, x: Array, y: Array, back: Array) -> Array:
     )
     nudge = _ROUNDINGS * floats.spacing(y) * signs.astype(y.dtype)
     beside = law._inverse.over(jnp.stack([y - nudge, y + nudge]))
-    reach = jnp.max(jnp.abs(beside - back), (0, *_last(law._input_shape)), keepdims=True)[0]
+    reach = jnp.max(jnp.abs(beside - back), (0, *last_axes(law._input_shape)), keepdims=True)[0]
     allowed = _TOLERANCE * (jnp.abs(x) + _spread(x)) + reach
     return (jnp.abs(back - x) > allowed) | (jnp.isnan(back) & jnp.isnan(beside).all(0))
 
@@ -155,8 +151,6 @@ def _stretched(law: Any, x: Array) -> Array:
     jacobians = jax.vmap(jax.jacfwd(law._forward))(x.reshape(-1, *law._input_shape))
     jacobians = jacobians.reshape(*rows.shape, size)
     gram = jnp.matmul(jacobians.mT, jacobians, precision="highest")
-    keeps_lengths = (
-        jnp.abs(gram - jnp.eye(size, dtype=gram.dtype))
-        < _ROUNDINGS * size * jnp.finfo(gram.dtype).eps
-    )
+    slack = _ROUNDINGS * size * jnp.finfo(gram.dtype).eps
+    keeps_lengths = jnp.abs(gram - jnp.eye(size, dtype=gram.dtype)) < slack
     return flat & ~jnp.all(keeps_lengths, (0, -2, -1))

@@ -30,6 +30,7 @@ from jaxmc.distributions.parameters import Rule, with_rank
 from jaxmc.distributions.quantiles import search_quantile, solve_quantile, with_implicit_derivative
 from jaxmc.distributions.weights import WEIGHTS, normalized, require_some_weight
 from jaxmc.numerics.series import log_weighted_sum
+from jaxmc.runtime import loops
 from jaxmc.streams.stream import Stream
 from jaxmc.variates import standard
 
@@ -212,8 +213,7 @@ class Mixture(Family):
                 normalized(weights)[..., part].sum(-1) for part in (np.s_[:i], np.s_[i:])
             )
             passed = jnp.where(before < after, p > before, q < after)
-            passed = passed.reshape(passed.shape + (1,) * len(self.event_shape))
-            x = jnp.where(passed, law.components[i]._draw(streams[i]).astype(x.dtype), x)
+            x = loops.choose_rows(passed, law.components[i]._draw(streams[i]).astype(x.dtype), x)
         if self._implicit:
             return self._differentiable(x)
         return x if self._discrete else forbid_gradient(x, self.weights, _WEIGHT_GRADIENT)

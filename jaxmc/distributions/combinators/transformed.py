@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc.checks import arguments
-from jaxmc.checks.arguments import Shape, Support
+from jaxmc.checks.arguments import Shape, Support, last_axes
 from jaxmc.checks.status import missing
 from jaxmc.checks.tracers import is_traced
 from jaxmc.derivatives.rules import frozen
@@ -185,21 +185,21 @@ class Transformed(Family):
         """The preimage of y, and whether there is one. For counts, the nearest whole number."""
         x = self._undo(method).over(y)
         if not self.base._discrete:
-            return x, jnp.all(jnp.isfinite(x), tuple(range(-len(self._input_shape), 0)))
+            return x, jnp.all(jnp.isfinite(x), last_axes(self._input_shape))
         atoms = self.base._atoms()
         if atoms is None or self._input_shape:
             x = jnp.round(x)
         else:
             atoms = jnp.sort(atoms)
             x = atoms[jnp.searchsorted(0.5 * atoms[1:] + 0.5 * atoms[:-1], x)]
-        return x, jnp.all(self._forward.over(x) == y, tuple(range(-len(self.event_shape), 0)))
+        return x, jnp.all(self._forward.over(x) == y, last_axes(self.event_shape))
 
     def _log_prob(self, y: Array) -> Array:
         inverse, size = self._undo("log_prob"), math.prod(self.event_shape)
         x, exists = self._pull_back(y, "log_prob")
         log_density = confined_log_prob(self.base, x)
         if self._joint:
-            log_density = jnp.sum(log_density, tuple(range(-len(self.base.batch_shape), 0)))
+            log_density = jnp.sum(log_density, last_axes(self.base.batch_shape))
         if not self.base._discrete:
             if size != math.prod(self._input_shape):
                 raise ValueError(
@@ -215,7 +215,7 @@ class Transformed(Family):
         if self.event_shape and not self.base._discrete:
             # The inverse may also have a value at a y that `forward` never returns.
             back, reach = self._forward.over(x), _STRAY * (jnp.abs(y) + self._flaws.spread)
-            exists &= ~jnp.any(jnp.abs(back - y) > reach, tuple(range(-len(self.event_shape), 0)))
+            exists &= ~jnp.any(jnp.abs(back - y) > reach, last_axes(self.event_shape))
         return _unless(self._flaws.stretched, jnp.where(exists, log_density, -np.inf))
 
     def _log_cdf_sf(self, y: Array) -> tuple[Array, Array]:

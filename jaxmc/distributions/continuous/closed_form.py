@@ -13,7 +13,7 @@ from jaxmc.checks.arguments import Support
 from jaxmc.checks.tracers import is_traced
 from jaxmc.derivatives.quotient import quotient
 from jaxmc.distributions.continuous.location_scale import exponential_log_tails
-from jaxmc.distributions.family import Family
+from jaxmc.distributions.family import Family, PositiveFamily
 from jaxmc.distributions.parameters import POSITIVE, REAL, Rule
 from jaxmc.numerics.series import log1m_exp, log_of_pair, times_log
 from jaxmc.numerics.stirling import log_rising
@@ -73,15 +73,10 @@ class Uniform(Family):
         return self._half_width**2 / 3
 
 
-class FromExponential(Family):
+class FromExponential(PositiveFamily):
     """A family whose draw is an increasing function of one standard exponential."""
 
     _is_formula = True
-
-    @property
-    def support(self) -> Support:
-        """From 0 to infinity."""
-        return 0.0, np.inf
 
     def _sample(self, stream: Stream) -> Array:
         return self._transform(standard.exponential(stream, self._real))

@@ -11,7 +11,7 @@ from jaxmc.checks.arguments import Support
 from jaxmc.derivatives.quotient import quotient
 from jaxmc.derivatives.rules import elementwise, frozen
 from jaxmc.distributions.continuous.closed_form import power_moments
-from jaxmc.distributions.family import Family
+from jaxmc.distributions.family import PositiveFamily
 from jaxmc.distributions.parameters import POSITIVE, Rule
 from jaxmc.distributions.quantiles import solve_quantile
 from jaxmc.numerics.gaussian import normal_quantile
@@ -25,15 +25,10 @@ _RAREST = 70.0  # -log(2^-100).
 _LIFT = 2.0**53  # Tiny points are scaled up by this, or their differences would underflow.
 
 
-class _GammaPower(Family):
+class _GammaPower(PositiveFamily):
     """The law of X, where (rate X)^power is standard gamma with concentration a."""
 
     _solves_quantiles = True
-
-    @property
-    def support(self) -> Support:
-        """From 0 to infinity."""
-        return 0.0, np.inf
 
     def _form(self) -> tuple[Array, Array, Array | None]:
         """(a, rate, power), with None for a power of 1."""

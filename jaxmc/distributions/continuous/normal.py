@@ -10,11 +10,10 @@ from jax import Array
 from jax.scipy.special import erf, erfinv
 from jax.typing import ArrayLike
 
-from jaxmc.checks.arguments import Support
 from jaxmc.derivatives.quotient import quotient
 from jaxmc.derivatives.rules import frozen
 from jaxmc.distributions.continuous.location_scale import LocationScale, magnitude, symmetric_tails
-from jaxmc.distributions.family import Family
+from jaxmc.distributions.family import PositiveFamily
 from jaxmc.distributions.parameters import POSITIVE, REAL, Rule
 from jaxmc.numerics.gaussian import log_scaled_sf, normal_quantile, normal_sf
 from jaxmc.numerics.stirling import HALF_LOG_2PI
@@ -93,7 +92,7 @@ class _AnchoredNormal:
         return jnp.where(left, outer, inner), jnp.where(left, inner, outer)
 
 
-class HalfNormal(Family):
+class HalfNormal(PositiveFamily):
     """The law of |X|, where X is normal with mean 0 and standard deviation `scale`.
 
     >>> round(float(jaxmc.HalfNormal().mean), 4)
@@ -106,11 +105,6 @@ class HalfNormal(Family):
 
     def __init__(self, scale: ArrayLike = 1.0) -> None:
         self._set(scale=scale)
-
-    @property
-    def support(self) -> Support:
-        """From 0 to infinity."""
-        return 0.0, np.inf
 
     def _log_prob(self, x: Array) -> Array:
         return -0.5 * quotient(x, self.scale) ** 2 + (
@@ -135,7 +129,7 @@ class HalfNormal(Family):
         return self.scale**2 * (1 - 2 / math.pi)
 
 
-class LogNormal(Family):
+class LogNormal(PositiveFamily):
     """The law of exp(X), where X is normal with mean `loc` and standard deviation `scale`.
 
     >>> jaxmc.LogNormal().quantile(0.5)
@@ -149,11 +143,6 @@ class LogNormal(Family):
 
     def __init__(self, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> None:
         self._set(loc=loc, scale=scale)
-
-    @property
-    def support(self) -> Support:
-        """From 0 to infinity."""
-        return 0.0, np.inf
 
     def _sample(self, stream: Stream) -> Array:
         return jnp.exp(self.loc + self.scale * standard.normal(stream, self._real))

@@ -104,16 +104,11 @@ def minimise(
 
         # The newest search replaces the oldest. A pair that shows growth stays until another comes.
         slot = (jnp.arange(kept_searches) == now.number % kept_searches) | (now.number == 0)
-        pool = jax.tree.map(
-            lambda old, new: jnp.where(slot.reshape(-1, *[1] * new.ndim), new, old), now.pool, fresh
-        )
+        pool = loops.choose_rows(slot, fresh, now.pool)
         pairs = jax.tree.map(
-            lambda old, new: jnp.where(
-                fresh.unbounded, jnp.roll(old, 1, axis=0).at[0].set(new), old
-            ),
-            now.pool[-2:],
-            fresh[-2:],
+            lambda old, new: jnp.roll(old, 1, axis=0).at[0].set(new), now.pool[-2:], fresh[-2:]
         )
+        pairs = loops.choose(fresh.unbounded, pairs, now.pool[-2:])
         pool = Witnesses(*pool[:-2], *pairs)
         model = Model.of(problem_at(now.theta), pool, temperature)
         theta, predicted = descend(now.theta, scale, model, noise.astype(start.dtype))
