@@ -48,9 +48,8 @@ def _grid(draws: Any, share: float, support: Support) -> Any:
     first, last = max(first - pad, float(support[0])), min(last + pad, float(support[1]))
     if draws.dtype.kind == "f":
         return np.linspace(first, last, _CURVE_POINTS + 2)[1:-1].astype(draws.dtype)
-    return np.unique(np.linspace(np.ceil(first), np.floor(last), _CURVE_POINTS).round()).astype(
-        draws.dtype
-    )
+    whole = np.linspace(np.ceil(first), np.floor(last), _CURVE_POINTS).round()
+    return np.unique(whole).astype(draws.dtype)
 
 
 def _curve(ax: Axes, x: np.ndarray, y: Any, **style: Any) -> None:

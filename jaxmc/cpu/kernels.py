@@ -75,9 +75,8 @@ def _through_memory(*values: Array, least: int) -> Any:
     if max((x.size for x in values), default=0) < least:
         return values
     start = (lax.optimization_barrier(jnp.bool_(False)), values)
-    return lax.while_loop(lambda now: now[0], lambda now: jax.tree.map(jnp.zeros_like, now), start)[
-        1
-    ]
+    end = lax.while_loop(lambda now: now[0], lambda now: jax.tree.map(jnp.zeros_like, now), start)
+    return end[1]
 
 
 def keep_threaded(counter: Array) -> Array:

@@ -52,10 +52,8 @@ def minimum(
     minimum is found to the precision of the gradient.
     """
     zero, count = jnp.zeros((), start.dtype), jnp.int32(0)
-    fresh, eye = (
-        _Search(zero + 1, zero, zero + np.inf, count),
-        jnp.eye(start.size, dtype=zero.dtype),
-    )
+    fresh = _Search(zero + 1, zero, zero + np.inf, count)
+    eye = jnp.eye(start.size, dtype=zero.dtype)
 
     def step(now: _State) -> _State:
         (length, short, long, tries), first = now.search, now.value == np.inf

@@ -46,14 +46,10 @@ class _Integers(Family):
     _is_formula = True
 
     def __init__(self, minval: Any, maxval: Any, dtype: np.dtype) -> None:
-        (low, _), (high, beyond) = (
-            _clipped(minval, "minval", dtype),
-            _clipped(maxval, "maxval", dtype),
-        )
-        rank, xp = (
-            len(arguments.broadcast_shapes(minval=low.shape, maxval=high.shape)),
-            arguments.numpy_for(low, high),
-        )
+        low, _ = _clipped(minval, "minval", dtype)
+        high, beyond = _clipped(maxval, "maxval", dtype)
+        rank = len(arguments.broadcast_shapes(minval=low.shape, maxval=high.shape))
+        xp = arguments.numpy_for(low, high)
         last = xp.where(beyond, high, xp.maximum(high, low) - (high > low))
         self.low, self.last = with_rank(low, rank), with_rank(xp.asarray(last, dtype), rank)
 

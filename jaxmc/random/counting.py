@@ -61,10 +61,8 @@ def _successes(stream: Stream, n: Array, p: Array, q: Array) -> Array:
         k = counts.binomial(stream, n, rare)
         return jnp.where(p <= q, k, n - k)
     (for_count, for_normal), integer = stream.split(3)[::2], integer_dtype(None)
-    mean, size = (
-        jnp.where(rare > 0, n * rare, 0),
-        jnp.minimum(n, _COUNTABLE ** (integer.itemsize // 4)),
-    )
+    mean = jnp.where(rare > 0, n * rare, 0)
+    size = jnp.minimum(n, _COUNTABLE ** (integer.itemsize // 4))
     smooth = (n > size) & (mean > _NEARLY_NORMAL)
     chance = jnp.where(n > size, jnp.where(smooth, 0, mean / size), rare).astype(rare.dtype)
     k = counts.binomial(for_count, floats.saturated(size, integer), chance).astype(n.dtype)

@@ -22,10 +22,8 @@ def noise_of(problem: Problem, draws: Array, peak: Array | None, stream: Stream)
 
 def _pooled(batch: Batch) -> Level:
     """Elements of a `vmap` that differ only in their keys are judged once, on all their draws."""
-    (problem, draws, peak, key), (own_problem, own_draws, own_peak, _) = (
-        batch.arguments,
-        batch.flags,
-    )
+    problem, draws, peak, key = batch.arguments
+    own_problem, own_draws, own_peak, _ = batch.flags
     if not own_draws or any(jax.tree.leaves((own_problem, own_peak))):
         return batch.together(_level)
     pool = jax.lax.collapse(draws[:PROBES], 0, 2)[:PROBES]

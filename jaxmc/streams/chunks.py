@@ -79,9 +79,8 @@ def in_chunks(draw: Callable[[Stream], Array], stream: Stream) -> Array:
     def by(lanes: int) -> Array:
         if stream.size <= lanes:
             return draw(stream)
-        return scan_chunks(lambda chunk, _: (apart(draw(chunk.stream)), None), stream, lanes, None)[
-            0
-        ]
+        x, _ = scan_chunks(lambda chunk, _: (apart(draw(chunk.stream)), None), stream, lanes, None)
+        return x
 
     if stream.size <= CHUNK:
         return draw(stream)

@@ -73,10 +73,8 @@ def _alone(attempt: Attempt, finish: Finish, stream: Stream, params: Any, tally:
             values, tally = finish(params, chunk, outcomes, tally)
             return values, (limit, tally)
 
-        lanes, start = (
-            max(elements // attempt.width, LARGE_BATCH),
-            (jnp.int32(attempt.limit), tally),
-        )
+        lanes = max(elements // attempt.width, LARGE_BATCH)
+        start = (jnp.int32(attempt.limit), tally)
         values, carry = scan_chunks(one_chunk, stream, lanes, start, even=schedule is run_on_a_cpu)
         return values, carry[1]
 

@@ -39,9 +39,8 @@ def alias_index(stream: Stream, keep: Array, alias: Array, pick: Pick) -> Array:
     def in_place() -> Array:
         flat = stream.reshape((stream.size,))
         index = _from_one_word(flat, keep, alias, coin_bits)
-        return _mend(index, lambda first: exactly(flat.window(first, _SEGMENT))).reshape(
-            stream.shape
-        )
+        index = _mend(index, lambda first: exactly(flat.window(first, _SEGMENT)))
+        return index.reshape(stream.shape)
 
     return loops.by_platform(in_place, lambda: exactly(stream))
 

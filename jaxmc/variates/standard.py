@@ -78,11 +78,9 @@ def word(stream: Stream, dtype: DTypeLike) -> Array:
 
 def index_and_uniform(word: Array, count: int, dtype: DTypeLike) -> tuple[Array, Array]:
     """A uniform int32 below `count`, a power of two, and a uniform from the rest of the word."""
-    used = count.bit_length() - 1
-    rest = (word >> used).astype(f"int{8 * word.dtype.itemsize}").astype(dtype)
-    return (word & (count - 1)).astype(jnp.int32), (rest + 0.5) * 2.0 ** (
-        used - 8 * word.dtype.itemsize
-    )
+    used, bits = count.bit_length() - 1, 8 * word.dtype.itemsize
+    rest = (word >> used).astype(f"int{bits}").astype(dtype)
+    return (word & (count - 1)).astype(jnp.int32), (rest + 0.5) * 2.0 ** (used - bits)
 
 
 @in_a_row

@@ -131,9 +131,8 @@ class Geometric(Counts):
         u = standard.uniform(for_rest, hazard.dtype)
         rest = jnp.floor(-jnp.log1p(u * jnp.expm1(-per_block)) / hazard).astype(self.dtype)
         failures = blocks.astype(self.dtype) * size + jnp.clip(rest, 0, size - 1)
-        overflows = (blocks >= (largest // size).astype(hazard.dtype) + (size > 1)) | (
-            failures == largest
-        )
+        overflows = blocks >= (largest // size).astype(hazard.dtype) + (size > 1)
+        overflows |= failures == largest
         return jnp.where(overflows, largest, failures + 1)
 
     def _log_survival(self, k: Array) -> Array:
@@ -227,9 +226,8 @@ class Binomial(Counts):
             count = np.asarray(count)
         whole = count >= 0
         if jnp.issubdtype(count.dtype, jnp.floating):
-            whole &= (count == arguments.numpy_for(count).floor(count)) & (
-                count < np.float32(largest)
-            )
+            whole &= count == arguments.numpy_for(count).floor(count)
+            whole &= count < np.float32(largest)
         if is_traced(count):
             count = jnp.where(whole, count, -1)
         else:

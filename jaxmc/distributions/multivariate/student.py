@@ -61,9 +61,8 @@ class MultivariateStudentT(Family):
         return self.loc + factor.spread * matrices.apply(factor.root, z) * stretch[..., None]
 
     def _log_prob(self, x: Array) -> Array:
-        z, log_volume = matrices.factor(self.shape_matrix, may_be_singular=False).whiten(
-            x - self.loc
-        )
+        factor = matrices.factor(self.shape_matrix, may_be_singular=False)
+        z, log_volume = factor.whiten(x - self.loc)
         return log_student(self.df, z, -1) - log_volume
 
     def _mean(self) -> Any:

@@ -51,9 +51,8 @@ def cell_of(knots: Array, x: Array) -> Array:
 def invert_row(masses: Array, rank: int, row: Array, u: Array) -> tuple[Array, Array]:
     """The cell, and the fraction of it, at a share u of one row of a grid with `rank` axes."""
     size, last = masses.shape[-1], masses.ndim - 1
-    sums = lax.cummax(
-        jnp.where(masses > 0, lax.cumsum(masses, last), 0), last
-    )  # Level where empty.
+    # The sums stay level where cells are empty.
+    sums = lax.cummax(jnp.where(masses > 0, lax.cumsum(masses, last), 0), last)
     sums = sums.reshape(*masses.shape[:-rank], math.prod(masses.shape[-rank:]))
     first, end = row * size, row * size + (size - 1)
     goal = jnp.maximum(u * pick(sums, end), jnp.finfo(u.dtype).tiny)

@@ -101,10 +101,8 @@ class Histogram(Segmented):
         batch = np.broadcast_shapes(weights.shape[:-1], *(axis.shape[:-1] for axis in self._axes))
         levels = jnp.broadcast_to(cells.levelled(weights), batch + weights.shape[-1:])
         total = jnp.sum(levels, -1)
-        masses, log_levels = (
-            cells.ratio(levels, total[..., None]),
-            self._grid(log_or_minus_inf(levels)),
-        )
+        masses = cells.ratio(levels, total[..., None])
+        log_levels = self._grid(log_or_minus_inf(levels))
         valid = jnp.all(WEIGHTS.holds(weights), -1) & (total > 0)
         for k, axis in enumerate(map(jnp.asarray, self._axes)):
             widths, scale = cells.widths_of(axis)
@@ -153,10 +151,8 @@ class Histogram(Segmented):
 
     def _point_in(self, index: Array, sides: list[Any], offsets: list[Array]) -> Array:
         """The point of a bin at these signed fractions of its sides."""
-        moves, point = (
-            mass_flow.displacements(self._grid(self._live("masses")), len(self._bins))[0],
-            [],
-        )
+        moves = mass_flow.displacements(self._grid(self._live("masses")), len(self._bins))[0]
+        point = []
         for axis, faces, side, offset in zip(self._axes, moves, sides, offsets, strict=True):
             at_low, at_high = (pick(self._flat(move), index) for move in faces)
             moved = jnp.where(offset < 0, at_high, at_low) + offset * (at_high - at_low)

@@ -52,10 +52,8 @@ class PiecewiseLinear(Segmented):
 
     def __init__(self, knots: ArrayLike, heights: ArrayLike) -> None:
         dtype = arguments.working_dtype(arguments.common_float(knots, heights))
-        x, y = (
-            table_checks.as_vector(knots, "knots", 2),
-            table_checks.as_vector(heights, "heights", 1),
-        )
+        x = table_checks.as_vector(knots, "knots", 2)
+        y = table_checks.as_vector(heights, "heights", 1)
         if x.shape[-1] != y.shape[-1]:
             raise ValueError(
                 f"heights must have one entry for each of the {x.shape[-1]} knots, but has shape "
@@ -94,12 +92,10 @@ class PiecewiseLinear(Segmented):
         )
         areas = areas.reshape(*areas.shape[:-2], 2 * areas.shape[-2])
         total = jnp.sum(areas, -1, keepdims=True)
-        log_scale = jnp.log(total) + (top - 1 - cells.exponent(scale)).astype(
-            total.dtype
-        ) * math.log(2)
-        valid = (
-            table_checks.in_order(knots) & jnp.all(WEIGHTS.holds(heights), -1) & jnp.any(filled, -1)
-        )
+        octaves = (top - 1 - cells.exponent(scale)).astype(total.dtype)
+        log_scale = jnp.log(total) + octaves * math.log(2)
+        valid = table_checks.in_order(knots) & jnp.all(WEIGHTS.holds(heights), -1)
+        valid &= jnp.any(filled, -1)
         return Contents(cells.ratio(areas, total), levels, log_scale[..., 0], valid)
 
     def _triangles(self, masses: Array, i: Array) -> tuple[Array, Array]:
@@ -107,10 +103,8 @@ class PiecewiseLinear(Segmented):
 
     def _empty_and_sunken(self) -> tuple[Array, Array]:
         """Which segments have a width but no density, and which lie in a deep valley."""
-        levels, wide = (
-            jnp.asarray(self._stored.levels),
-            self._knots[..., 1:] > self._knots[..., :-1],
-        )
+        levels = jnp.asarray(self._stored.levels)
+        wide = self._knots[..., 1:] > self._knots[..., :-1]
         tops = jnp.maximum(levels[..., 1:], levels[..., :-1])
         return wide & (tops == 0), wide & mass_flow.valleys(tops, levels, -1)
 
@@ -149,10 +143,8 @@ class PiecewiseLinear(Segmented):
 
     def _following(self, i: Array, offset: Array) -> Array:
         """The point at this signed fraction of segment i, as the quantile of its probability."""
-        t, rest = (
-            jnp.where(offset < 0, 1 + offset, offset),
-            jnp.where(offset < 0, -offset, 1 - offset),
-        )
+        t = jnp.where(offset < 0, 1 + offset, offset)
+        rest = jnp.where(offset < 0, -offset, 1 - offset)
         falling, rising = self._triangles(self._stored.masses, i)
         before = t * (falling * (1 + rest) + rising * t)
         after = rest * (falling * rest + rising * (1 + t))

@@ -153,11 +153,9 @@ class Segmented(Family):
         assert self._marks is not None
         first, last = self.support
         a, b = (jnp.where(x < first, first, jnp.where(x > last, last, x)) for x in (a, b))
-        i, j, marks = (
-            cells.cell_of(self._knots, a),
-            cells.cell_of(self._knots, b),
-            self._live_marks(),
-        )
+        i = cells.cell_of(self._knots, a)
+        j = cells.cell_of(self._knots, b)
+        marks = self._live_marks()
         ends = sum(self._part(i, a, jnp.where(j > i, self._cell(i)[1], b)))
         ends += sum(self._part(j, self._cell(j)[0], b)) * (j > i)
         side = jnp.where(pick(marks, j) < -0.5, self._knots.shape[-1], 0)
@@ -234,10 +232,8 @@ def moments(
 
     def in_units(scale: Any) -> tuple[Array, Array]:
         start, third = low * scale - centre * scale, (high * scale - low * scale) / 3
-        means, third = (
-            jnp.concatenate([start + third, start + 2 * third]),
-            jnp.concatenate([third] * 2),
-        )
+        means = jnp.concatenate([start + third, start + 2 * third])
+        third = jnp.concatenate([third] * 2)
         mean = jnp.sum(masses * means, 0)
         spread = masses * (means - mean) * (means - mean) + masses * third * (0.5 * third)
         return centre + mean / scale, jax.lax.optimization_barrier(spread.sum(0) / scale) / scale
