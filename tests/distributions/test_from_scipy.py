@@ -152,3 +152,11 @@ REFUSED = [
 def test_a_scipy_law_that_is_not_here_is_named(make, error, message):
     with pytest.raises(error, match=message):
         mc.as_distribution(make())
+
+
+@pytest.mark.slow
+def test_a_moved_histogram_has_no_second_derivative_that_its_steps_would_bias(key):
+    law = mc.as_distribution(stats.rv_histogram(([1, 3], [0.0, 1, 2]), density=False)(loc=1))
+    mean = lambda low: mc.Truncated(law, low).sample(key, 100).mean()
+    slope, bend = jax.jit(jax.value_and_grad(jax.grad(mean)))(1.3)
+    assert np.isfinite(slope) and np.isnan(bend)

@@ -13,7 +13,7 @@ from jaxmc.derivatives.quotient import quotient
 from jaxmc.derivatives.rules import frozen, rounded_to
 from jaxmc.distributions.base import Distribution, real_dtype
 from jaxmc.distributions.family import Family
-from jaxmc.distributions.gaps import hollow
+from jaxmc.distributions.gaps import hollow, rough
 from jaxmc.distributions.parameters import REAL, Rule, with_rank
 from jaxmc.streams.stream import Stream
 
@@ -67,6 +67,9 @@ class Affine(Family):
     def _hollow(self, low: Any, high: Any) -> Any:
         a, b = (frozen((end - self.loc) / self.scale) for end in (low, high))
         return hollow(self.base, jnp.minimum(a, b), jnp.maximum(a, b))
+
+    def _rough(self, order: int) -> Any:
+        return rough(self.base, order)
 
     def _standardize(self, y: Array) -> Array:
         """The preimage of y, which rounding must not put outside the base's support."""
