@@ -74,8 +74,11 @@ def under_mesh_of(values: list[Any]) -> contextlib.AbstractContextManager[Any]:
 def left_to_compiler(fn: Callable[[Tree], Result], tree: Tree, sharding: NamedSharding) -> Result:
     """`fn(tree)` with automatic mesh axes, and its results sharded as given.
 
-    JAX cannot map every loop along an explicit axis.
+    JAX cannot map every loop along an explicit axis. Inside `shard_map`, a traced function cannot
+    move to automatic axes either, so there each device does all the work.
     """
+    if sharding.mesh.manual_axes:
+        return jax.sharding.reshard(fn(jax.tree.map(gathered, tree)), sharding)
     structure: Any
     leaves, structure = jax.tree.flatten(tree)
 
