@@ -167,12 +167,17 @@ def in_groups(fn: Callable[..., Any], most: int, *args: Any) -> Any:
     if not any(traced):
         return fn(*args)
     data = lax.stop_gradient(list(itertools.compress(leaves, traced)))
+    leaves, mesh = _filled(leaves, traced, [None] * len(data)), jax.sharding.get_abstract_mesh()
+
+    def of_data(*data: Array) -> Any:
+        return fn(*structure.unflatten(_filled(leaves, traced, data)))
+
     with _as_in_a_rule():
-        closed, kinds = jax.make_jaxpr(
-            lambda data: fn(*structure.unflatten(_filled(leaves, traced, data))), return_shape=True
-        )(data)
+        closed, kinds = jax.make_jaxpr(of_data, return_shape=True)(*data)
 
     def traced_once(*data: Array) -> Any:
+        if jax.sharding.get_abstract_mesh().explicit_axes != mesh.explicit_axes:
+            return of_data(*data)  # The jaxpr names axes that `on_their_devices` made automatic.
         return jax.tree.unflatten(jax.tree.structure(kinds), core.jaxpr_as_fun(closed)(*data))
 
     def rule(batch: Batch) -> Any:

@@ -83,8 +83,7 @@ def test_one_device_fails_on_a_jaxlib_that_has_only_the_callback():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("route", ROUTES)
-# `rejection_sample` cannot be traced under a `vmap` of an explicitly sharded axis.
-@pytest.mark.parametrize("name", [x for x in EVERY_PROGRAM if x != "explicit vmap"])
+@pytest.mark.parametrize("name", EVERY_PROGRAM)
 def test_one_device_fails_in_a_sampler(name, route):
     check_on_a_mesh(route, "sampler", [name], repeats=3)
 
