@@ -105,12 +105,18 @@ def looped(x):
     def halved(x):
         return lax.while_loop(lambda s: s[1].sum() > 0.5, lambda s: (s[0] + 1, s[1] / 2), (0, x))
 
+    def splits(count):
+        step = lambda s: (s[0] + 1, jax.random.split(s[1])[0])
+        end = lax.while_loop(lambda s: s[0] < count, step, (0, jax.random.key(0)))
+        return jax.random.key_data(end[1])
+
     def step(total, row):
         return total + row * jnp.exp(x[0, 0]), (total, row.sum())
 
     return (
         (halved(x**2), jax.vmap(halved)(x**2), lax.scan(step, x[0], x, reverse=True)),
         [lax.switch(jnp.argmax(row), [jnp.sin, jnp.cos, jnp.negative], x) for row in x[0, :, :3]],
+        jax.vmap(splits)(jnp.argmax(x[0], axis=1)),
         lax.platform_dependent(x, tpu=jnp.cos, default=jnp.sin),
     )
 

@@ -161,7 +161,9 @@ class _Translation:
 
     def _equation(self, eqn: Any, inputs: list[_Value]) -> list[_Value]:
         name, params = eqn.primitive.name, eqn.params
-        if name == "broadcast_in_dim":
+        kinds = [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
+        plain = all(getattr(kind.dtype, "isbuiltin", 0) == 1 for kind in kinds)
+        if plain and name == "broadcast_in_dim":
             return [
                 self._broadcast(inputs[0], len(params["shape"]), params["broadcast_dimensions"])
             ]
@@ -172,8 +174,6 @@ class _Translation:
         if (body := _inlined(eqn)) is not None:
             return self.enter(body, inputs)
 
-        kinds = [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
-        plain = all(getattr(kind.dtype, "isbuiltin", 0) == 1 for kind in kinds)
         key = eqn if bodies(eqn) else (name, settings(eqn))
         if plain and (fn := elementwise.rule_for(eqn)) is not None:
             shapes = {value.held for value in inputs} - {()}
@@ -264,11 +264,16 @@ def _while(eqn: Any) -> Function:
             step = step or body().given(*operands[for_test : for_test + for_body])
             after = step(*state)
             if flags.ndim:  # After `vmap`, an element that is done keeps its state.
-                after = [np.where(flags.T, a.T, b.T).T for a, b in zip(after, state, strict=True)]
+                after = [_rows_where(flags, *pair) for pair in zip(after, state, strict=True)]
             state = after
         return state
 
     return loop
+
+
+def _rows_where(flags: Any, new: Any, old: Any) -> Any:
+    """Keys stay JAX's arrays, which NumPy cannot read."""
+    return (jax.numpy if isinstance(new, jax.Array) else np).where(flags.T, new.T, old.T).T
 
 
 def _scan(eqn: Any) -> Function:
