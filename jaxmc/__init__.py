@@ -1,16 +1,17 @@
 """Pure, differentiable samplers on JAX.
 
-The public interface is the names listed here, with `jaxmc.random` and `jaxmc.plot`. Every other
-module is private.
+The public interface is the names listed here, with `jaxmc.constraints`, `jaxmc.random` and
+`jaxmc.plot`. Every other module is private.
 """
 
 import importlib
 from typing import Any
 
+from jaxmc import constraints, random
 from jaxmc import pickles as _pickles
-from jaxmc import random
 from jaxmc.automatic.front_door import sample
 from jaxmc.bridges import to_numpyro
+from jaxmc.bridges.for_arviz import to_arviz
 from jaxmc.checks.status import SamplingError, Status
 from jaxmc.density.from_density import from_density
 from jaxmc.density.integers.from_mass import from_mass
@@ -40,7 +41,9 @@ from jaxmc.montecarlo.metropolis import Chain, metropolis_hastings
 from jaxmc.proposals.boxes.build import BuiltEnvelope, build_envelope
 from jaxmc.proposals.fitting.fit import FittedProposal, fit_proposal
 from jaxmc.proposals.tuning.tune import Tuning, tune_proposal
+from jaxmc.rejection.detached import DetachedDraws
 from jaxmc.rejection.draws import Draws
+from jaxmc.rejection.modes import Modes
 from jaxmc.rejection.sampler import rejection_sample
 from jaxmc.variates.transforms import box_muller, generalized_inverse, inversion
 
@@ -55,6 +58,7 @@ __all__ = [
     "Cauchy",
     "Chain",
     "ChiSquared",
+    "DetachedDraws",
     "Dirichlet",
     "Distribution",
     "Draws",
@@ -72,6 +76,7 @@ __all__ = [
     "LogNormal",
     "Logistic",
     "Mixture",
+    "Modes",
     "MultivariateNormal",
     "MultivariateStudentT",
     "Normal",
@@ -91,6 +96,7 @@ __all__ = [
     "as_distribution",
     "box_muller",
     "build_envelope",
+    "constraints",
     "estimate",
     "expectation",
     "find_envelope",
@@ -104,6 +110,7 @@ __all__ = [
     "random",
     "rejection_sample",
     "sample",
+    "to_arviz",
     "to_numpyro",
     "tune_proposal",
 ]

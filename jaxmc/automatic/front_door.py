@@ -12,7 +12,8 @@ from jaxmc.automatic.vectors import sample_vectors
 from jaxmc.checks import arguments
 from jaxmc.checks.arguments import ShapeLike
 from jaxmc.density.integers.from_mass import tabulate_mass
-from jaxmc.intake.targets import setting_of
+from jaxmc.intake.settings import setting_of
+from jaxmc.proposals.fitting.fitted import as_effort
 from jaxmc.rejection.draws import Draws
 from jaxmc.streams.sharding import check_mesh
 
@@ -29,14 +30,17 @@ def sample(
     max_trials: int | None = None,
     mesh: jax.sharding.Mesh | None = None,
     progress: bool = False,
+    effort: float = 1.0,
 ) -> Draws:
     """Independent draws from the density proportional to f, by a method that suits it.
 
     The result's `method` names it: "cells" for up to 1,024 draws of one real number, which needs
     almost no set-up, so that each element of a `vmap` can have its own density; "table" for more,
-    and for an integer; and "mixture", rejection from a fitted proposal, for several numbers. In
-    several dimensions a mode that neither the fit nor a trial finds is missed. The result's
-    `proven` says whether bounds ruled that out.
+    and for an integer; and "mixture", rejection from a fitted proposal, for several numbers.
+
+    For several numbers, the whole support is searched for modes, and independent searches must
+    agree. A mode that is very narrow beside the others can still be missed by all of them. The
+    result's `modes` shows what was found, and `proven` whether bounds ruled out more.
 
     Args:
         key: A JAX random key.
@@ -46,6 +50,7 @@ def sample(
         support: A pair (low, high) outside which f is zero. For a pytree point, a pair of pytrees,
             or a pytree prefix of pairs such as `{"tau": (0, jnp.inf)}`. The default is unbounded.
             In any dimension but two, also a pair for each coordinate, as SciPy's bounds are.
+            One of `jaxmc.constraints` may stand in place of a pair.
         init: An example point, which gives the structure, shapes and dtype of a point, and a place
             to start looking: a number, an array or any pytree. An integer means a law on the
             integers. A list of points gives several starts. The default has the shape of `support`.
@@ -55,6 +60,8 @@ def sample(
             allows 100, and more if they would take under about a minute.
         mesh: Devices over which to spread the first axis of `shape`.
         progress: Show a progress bar, in an eager call by "mixture" with no mesh. Needs tqdm.
+        effort: For "mixture", scales the search for separate modes. The search does not depend on
+            `key`, so that `vmap` over keys runs it once. Each value of `effort` gives another.
 
     >>> log_f = lambda p: -p["rate"] - jnp.sum((p["w"] - p["rate"]) ** 2) / 2
     >>> init, support = {"rate": 1.0, "w": jnp.zeros(3)}, {"rate": (0, jnp.inf)}
@@ -65,9 +72,12 @@ def sample(
     key, setting = arguments.as_key(key), setting_of(log_density, init, support, scalars=True)
     shape = arguments.as_shape(shape, (setting.layout.size,))
     max_trials = None if max_trials is None else arguments.as_count(max_trials, "max_trials")
+    effort = as_effort(effort)
     check_mesh(mesh)
     if setting.shape != ():
-        return sample_vectors(key, setting, shape, components, max_trials, throw, mesh, progress)
+        return sample_vectors(
+            key, setting, shape, effort, components, max_trials, throw, mesh, progress
+        )
     if jnp.issubdtype(setting.dtype, jnp.floating):
         return sample_scalars(key, setting.target, shape, setting.starts.ravel(), throw, mesh)
     law = tabulate_mass(setting.target, setting.ends, None, setting.starts, throw, None)

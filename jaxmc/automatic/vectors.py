@@ -10,17 +10,18 @@ import numpy as np
 from jax import Array
 
 from jaxmc.checks.arguments import Shape
-from jaxmc.checks.status import Report, enforce, unless_failed
+from jaxmc.checks.status import Report, unless_failed
 from jaxmc.cpu.kernels import even_length
-from jaxmc.derivatives.rules import frozen
 from jaxmc.formulas.evaluator import sizes
 from jaxmc.formulas.set_up import set_up
-from jaxmc.intake.targets import Setting
-from jaxmc.proposals.fitting.fit import count_components, fit_from
-from jaxmc.proposals.fitting.landscape import Landscape
-from jaxmc.proposals.fitting.rounds import Fit
-from jaxmc.proposals.fitting.verdict import explain
+from jaxmc.intake.bijections import Bijection
+from jaxmc.intake.settings import Setting
+from jaxmc.proposals.fitting import verdicts
+from jaxmc.proposals.fitting.fitted import Fitted, enforced, fit_to
+from jaxmc.proposals.fitting.flaws import Flaws, judge_flaws
+from jaxmc.proposals.fitting.verdicts import Cause
 from jaxmc.rejection.draws import Draws
+from jaxmc.rejection.modes import Searched
 from jaxmc.rejection.rising import Plan, Run, advance, open_run
 from jaxmc.runtime import loops
 from jaxmc.runtime.compiled import compiled, is_eager
@@ -45,58 +46,69 @@ class _Part(NamedTuple):
     log_m: Array
     sums: Array
     total: Array
-    accepted: Array
-    report: Report
+    flaws: Flaws
+    stopped: Array
+
+
+class _Tally(NamedTuple):
+    """What the trials of all devices showed. `error` is that of the log of `rate`."""
+
+    log_m: Array
+    rate: Array
+    error: Array
+    trials: Array
+    flaws: Flaws
+    stopped: Array
 
 
 def sample_vectors(
     key: Array,
     setting: Setting,
     shape: Shape,
+    effort: Any,
     components: int | None,
     max_trials: int | None,
     throw: bool,
     mesh: Any,
     progress: bool,
 ) -> Draws:
-    """The fit has a fixed key, so that `vmap` over keys fits once."""
-    target, count = setting.target, count_components(setting, components)
-    land = Landscape.of(frozen(target))
-    wanted, size = max(math.prod(shape), _LEAST_DRAWS), setting.layout.size
-    fit, fitted = _fit(land, frozen(setting.starts), count, float(wanted))
-    width = max(sizes(target.function).widest, count * size)
+    """The fit does not read the key, so that `vmap` over keys fits once."""
+    wanted = max(math.prod(shape), _LEAST_DRAWS)
+    fitted, report = fit_to(setting, None, effort, components, float(wanted))
+    density, (count, size) = fitted.density, fitted.fit.mixture.loc.shape
+    width = max(sizes(density.target.function).widest, count * size)
     work = wanted * (width + count * size**2 / 16)
     most = max_trials or min(max(_AFFORDABLE_WORK / work, _ALWAYS_ALLOWED), _NEVER_ALLOWED)
     chunk = int(np.clip(2 ** math.floor(math.log2(2 * CHUNK / width)), *_CHUNKS))
-    plan = Plan(land, fit, wanted, chunk, float(most))
+    plan = Plan(density, fitted.fit, wanted, chunk, float(most))
     if progress and is_eager() and mesh is None:
-        parts = _with_progress_bar(key, plan, fitted.status, shape)
+        parts = _with_progress_bar(key, plan, report.ok, shape)
     else:
         on_cpus = is_eager() and all(device.platform == "cpu" for device in key.devices())
-        parts = _run(key, plan, fitted.status, shape, mesh, on_cpus)
-    x, trials, log_m, rate, error, report = _conclude(parts, fitted, setting.dtype)
+        parts = _run(key, plan, report.ok, shape, mesh, on_cpus)
+    tally = _tally(parts)
+    report, error = _judge(fitted, report, tally)
+    x, log_m, rate, error = _conclude(
+        parts.points, fitted.bijection, tally, error, report.ok, setting.dtype
+    )
     draws = Draws(
-        trials, log_m, report.status, x, rate, target, False, False, bool(throw),
+        parts.trials, log_m, report.status, x, rate, setting.target, False, False, bool(throw),
         _method="mixture", _error=error, _layout=setting.layout,
+        _searched=Searched(fitted.found.modes, fitted.found.box, fitted.bijection),
     )  # fmt: skip
-    return enforce(draws, report, functools.partial(explain, tuple(setting.layout.names)), throw)
-
-
-@functools.partial(set_up, under_vmap=in_turn)
-def _fit(land: Landscape, starts: Array, components: int, draws: float) -> tuple[Fit, Report]:
-    return fit_from(land, starts, Stream.fixed(), components, draws, None)
+    return enforced(draws, report, setting, throw)
 
 
 @compiled
-def _run(key: Array, plan: Plan, status: Array, shape: Shape, mesh: Any, on_cpus: bool) -> _Part:
+def _run(key: Array, plan: Plan, ok: Array, shape: Shape, mesh: Any, on_cpus: bool) -> _Part:
     """`on_cpus` says that the platform is known, which spares tracing the loop for others."""
 
     def on_device(inputs: tuple[Plan, Array], stream: Stream) -> _Part:
-        plan, status = inputs
+        plan, ok = inputs
 
         def by(chunk: int) -> _Part:
             own = plan._replace(wanted=max(stream.size, _LEAST_DRAWS), chunk=chunk)
-            run = advance(open_run(own, status), own, stream, own.wanted)
+            run = advance(open_run(own, ok), own, stream, own.wanted)
             return _close(run, chunk, stream.shape)
 
         wide = min(WIDER * plan.chunk, max(even_length(2 * stream.size), _CHUNKS[1]))
@@ -107,13 +119,13 @@ def _run(key: Array, plan: Plan, status: Array, shape: Shape, mesh: Any, on_cpus
     def whole(stream: Stream, *inputs: Any) -> _Part:
         return draw_on_mesh(on_device, inputs, stream, mesh)
 
-    return in_turn(whole, Stream.from_key(key, shape), plan, status)
+    return in_turn(whole, Stream.from_key(key, shape), plan, ok)
 
 
-def _with_progress_bar(key: Array, plan: Plan, status: Array, shape: Shape) -> _Part:
-    run, stream = open_run(plan, status), Stream.from_key(key, shape)
+def _with_progress_bar(key: Array, plan: Plan, ok: Array, shape: Shape) -> _Part:
+    run, stream = open_run(plan, ok), Stream.from_key(key, shape)
     with progress_bar(plan.wanted) as bar:
-        while run.report.ok and run.accepted < plan.wanted:
+        while not run.stopped and run.accepted < plan.wanted:
             run = advance(run, plan, stream, run.accepted + -(-plan.wanted // _PROGRESS_STEPS))
             bar.update(min(int(run.accepted), plan.wanted) - bar.n)
     return _close(run, plan.chunk, shape)
@@ -124,18 +136,43 @@ def _close(run: Run, chunk: int, shape: Shape) -> _Part:
     count = math.prod(shape)
     trials = jnp.diff(run.kept.number[:count], prepend=-1).reshape(shape)
     total = (run.chunks * chunk).astype(run.log_m.dtype)
-    rest = run.log_m, run.sums.sum(axis=0), total, run.accepted, run.report
+    rest = run.log_m, run.sums.sum(axis=0), total, run.flaws, run.stopped
     points = run.kept.x[:count].reshape(*shape, run.kept.x.shape[1])
     return _Part(points, trials, *jax.tree.map(lambda x: x[None], rest))
 
 
 @compiled
-def _conclude(parts: _Part, fitted: Report, dtype: np.dtype) -> tuple[Any, ...]:
-    total, log_m, drawn = jnp.sum(parts.total), jnp.max(parts.log_m), parts.report.condensed()
-    counts = {"accepted": jnp.sum(parts.accepted), "trials": total}
-    drawn = Report(jnp.max(drawn.status), drawn.facts | counts)
-    report, shrink = fitted.then(drawn), jnp.exp(parts.log_m - log_m)
+def _tally(parts: _Part) -> _Tally:
+    total, log_m = jnp.sum(parts.total), jnp.max(parts.log_m)
+    shrink = jnp.exp(parts.log_m - log_m)
     first, second = (jnp.sum(parts.sums[:, i] * shrink ** (i + 1)) for i in (0, 1))
     error = jnp.sqrt(jnp.maximum(second / first**2 - 1 / total, 0))
-    numbers = (unless_failed(report.ok, x) for x in (log_m, first / total, error))
-    return unless_failed(report.ok, parts.points.astype(dtype)), parts.trials, *numbers, report
+    # A masked sum, since the axis of the devices may be sharded.
+    log_g = jnp.max(parts.flaws.log_g, axis=0)
+    likeliest = ((parts.flaws.log_g == log_g) & (log_g > -np.inf))[:, None]
+    z = jnp.sum(jnp.where(likeliest, parts.flaws.z, 0), axis=0)
+    flaws = Flaws(jnp.sum(parts.flaws.count, axis=0), z, log_g)
+    return _Tally(log_m, first / total, error, total, flaws, jnp.any(parts.stopped))
+
+
+@functools.partial(set_up, under_vmap=in_turn)
+def _judge(fitted: Fitted, before: Report, tally: _Tally) -> tuple[Report, Array]:
+    """The report of the whole call, and the error of log Z with the mass that floats missed."""
+    density, bijection, found, fit = fitted
+    log_total = tally.log_m + jnp.log(tally.rate * tally.trials)
+    flawed, unseen = loops.if_any(
+        tally.flaws.count > 0, lambda: judge_flaws(density, bijection, fit, tally.flaws, log_total)
+    )
+    are_few = found.modes.count >= len(fit.mixture.df)
+    cases = (tally.stopped & are_few, Cause.TOO_FEW_COMPONENTS), (tally.stopped, Cause.HOPELESS)
+    amount = jnp.where(are_few, found.modes.count, tally.rate)
+    report = before.then(flawed).then(verdicts.first_of(*cases, x=fit.peak, amount=amount))
+    return report, jnp.hypot(tally.error, unseen + jnp.sum(found.unseen))
+
+
+@compiled
+def _conclude(
+    y: Array, bijection: Bijection, tally: _Tally, error: Array, ok: Array, dtype: np.dtype
+) -> tuple[Array, ...]:
+    results = bijection.forward(y)[0].astype(dtype), tally.log_m, tally.rate, error
+    return tuple(unless_failed(ok, x) for x in results)

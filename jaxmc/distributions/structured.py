@@ -1,5 +1,6 @@
 """Laws whose points are pytrees, as laws of vectors with a layout."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -35,7 +36,8 @@ class Structured(Distribution):
     def support(self) -> Support:
         """A pair of pytrees."""
         low, high = (jnp.broadcast_to(end, (self.layout.size,)) for end in self.vector.support)
-        return self.layout.restore(low), self.layout.restore(high)
+        as_reals = replace(self.layout, whole=())
+        return as_reals.restore(low), as_reals.restore(high)
 
     def _stored_attributes(self) -> dict[str, Any]:
         # JAX's own record of a structure is not a format that lasts.
@@ -43,7 +45,10 @@ class Structured(Distribution):
         return {"vector": self.vector, "example": example}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"vector": state["vector"], "layout": Layout.of(state["example"])})
+        leaves = enumerate(jax.tree.leaves(state["example"]))
+        whole = tuple(i for i, leaf in leaves if leaf.dtype != bool)
+        layout = replace(Layout.of(state["example"]), whole=whole)
+        super().__setstate__({"vector": state["vector"], "layout": layout})
 
 
 class Joined(Distribution):

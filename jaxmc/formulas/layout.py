@@ -16,10 +16,15 @@ from jaxmc.checks.arguments import Shape
 
 @dataclass(frozen=True)
 class Layout:
-    """Where each leaf of a point lies in the vector."""
+    """Where each leaf of a point lies in the vector.
+
+    Attributes:
+        whole: The numbers of the leaves that are integers, although the vector is of floats.
+    """
 
     structure: Any
     shapes: tuple[Shape, ...]
+    whole: tuple[int, ...] = ()
 
     @staticmethod
     def of(point: Any) -> "Layout":
@@ -50,11 +55,23 @@ class Layout:
         pairs = zip(stems, self.shapes, strict=True)
         return [stem + (str(list(i)) if i else "") for stem, s in pairs for i in np.ndindex(s)]
 
-    def restore(self, x: Any) -> Any:
-        """The points of an array of vectors."""
+    def split(self, x: Any) -> list[Any]:
+        """The leaves in an array of vectors, with its dtype."""
         ends = np.cumsum([math.prod(shape) for shape in self.shapes]).tolist()
         parts = zip([0, *ends[:-1]], ends, self.shapes, strict=True)
-        return self.structure.unflatten(x[..., a:b].reshape(x.shape[:-1] + s) for a, b, s in parts)
+        return [x[..., a:b].reshape(x.shape[:-1] + shape) for a, b, shape in parts]
+
+    def restore(self, x: Any) -> Any:
+        """The points of an array of vectors. In an integer leaf, NaN becomes -1."""
+        leaves, xp = self.split(x), arguments.numpy_for(x)
+        for i in self.whole:
+            known = xp.where(xp.isnan(leaves[i]), -1, leaves[i])
+            leaves[i] = known.astype(jax.dtypes.canonicalize_dtype(int))
+        return self.structure.unflatten(leaves)
+
+    def is_like(self, other: "Layout") -> bool:
+        """Whether the points have the same structure and shapes."""
+        return (self.structure, self.shapes) == (other.structure, other.shapes)
 
     def flatten(self, points: Any, name: str = "x") -> Any:
         """The vectors of a pytree whose leaves all have the same leading axes."""

@@ -55,7 +55,7 @@ class Density(NamedTuple):
         """The log-density, checked, of arrays like `point`: flat vectors, if there is a layout."""
         fn, own = self.function, self.layout
         if self.law is not None and own is not None:
-            if layout is not None and own != layout:
+            if layout is not None and not own.is_like(layout):
                 raise ValueError(
                     f"The target's points have the shapes {own.spelt}, not {layout.spelt}."
                 )

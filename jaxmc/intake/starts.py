@@ -12,6 +12,8 @@ from jaxmc.checks.arguments import Support
 from jaxmc.checks.slips import spell, warn
 from jaxmc.checks.tracers import is_traced
 from jaxmc.formulas.layout import Layout, is_array, is_row
+from jaxmc.intake.bijections import Bijection
+from jaxmc.intake.supports import has_constraint
 
 
 def as_point(value: Any, name: str) -> Any:
@@ -61,8 +63,10 @@ def as_rows(points: list[Any], layout: Layout, real: np.dtype, ends: Support) ->
 
 
 def dtype_of(init: Any, support: Any) -> np.dtype:
-    """The one dtype of all the leaves of a point: an integer only if each is."""
-    if all(is_whole(leaf.dtype) for leaf in jax.tree.leaves(as_point(init, "init"))):
+    """The one dtype of all the leaves of a point: an integer only if each is, with no constraint."""
+    if not has_constraint(support) and all(
+        is_whole(leaf.dtype) for leaf in jax.tree.leaves(as_point(init, "init"))
+    ):
         return np.dtype(jax.dtypes.canonicalize_dtype(int))
     return arguments.common_float(init, support)
 
@@ -72,19 +76,17 @@ def is_whole(dtype: np.dtype) -> bool:
     return not jnp.issubdtype(dtype, jnp.floating)
 
 
-def warn_of_integer_leaves(*points: Any) -> None:
-    """All leaves of a point share one dtype, so an integer beside reals is drawn as a real."""
+def warn_of_integer_leaves(*points: Any, declared: tuple[int, ...] = ()) -> None:
+    """An integer beside reals is drawn as a real, unless its leaf is among those `declared`."""
     for point in points:
         leaves = jax.tree.leaves_with_path(point)
-        whole = [path for path, leaf in leaves if is_whole(leaf.dtype)]
+        whole = [at for i, (at, x) in enumerate(leaves) if is_whole(x.dtype) and i not in declared]
         if 0 < len(whole) < len(leaves):
             names = ", ".join(f"init{jax.tree_util.keystr(path)}" for path in whole)
             warn(
                 f"init has integers beside real numbers, in {names}, and they are drawn as reals. "
-                "If that is meant, write them as floats, such as 10.0 for 10. Drawing them as "
-                "integers would take constraints.integer, which this release does not have: sum "
-                "them out of the density, or draw them in a Gibbs step of their own, by sample "
-                "with a bare integer for init."
+                "If that is meant, write them as floats, such as 10.0 for 10. To draw integers, "
+                "give sample jaxmc.constraints.integer(low, high) as their support."
             )
             return
 
@@ -120,6 +122,22 @@ def _warn_of_outside(starts: np.ndarray, ends: Support, layout: Layout) -> None:
             "If the support is right, move init inside it. If init is right, widen the support, "
             "which is (low, high)."
         )
+
+
+def warn_of_unmet(rows: Any, bijection: Bijection, layout: Layout) -> None:
+    """Of a start that lies between its ends, but is no simplex, say."""
+    if is_traced(rows) or not len(rows):
+        return
+    paths = [path for path, _ in jax.tree.leaves_with_path(layout.restore(np.asarray(rows)))]
+    for path, kind, holds in zip(
+        paths, bijection.kinds, bijection.holds(np.asarray(rows)), strict=True
+    ):
+        if not holds.all():
+            warn(
+                f"init{jax.tree_util.keystr(path)} does not meet its constraint "
+                f"({kind.partition('_')[0]}). The constraint holds, and that value may not be used "
+                "as a start. Give init a value that meets it."
+            )
 
 
 def _is_nested_list(init: Any) -> bool:

@@ -1,7 +1,7 @@
 """`support`: what is said of each array of a point, and the box that this makes."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -12,6 +12,7 @@ from jaxmc.checks.arguments import Shape, Support
 from jaxmc.checks.pairs import as_pair, as_support, has_rows_of_two, may_be_in_order
 from jaxmc.checks.slips import spell, warn
 from jaxmc.formulas.layout import Layout, is_array, is_row
+from jaxmc.intake.bijections import Constraint, check_shape
 
 LINE = (-np.inf, np.inf)
 
@@ -21,7 +22,41 @@ def read_array(support: Any, whole: bool = False) -> Support:
 
     Whatever a user says of a bare point, or of a leaf of a pytree, is given its meaning here.
     """
+    if isinstance(support, Constraint):
+        if not (support.is_interval or (whole and support.kind == "integer")):
+            raise TypeError(
+                f"{support} is a support for sample and fit_proposal only. Their fitted proposal "
+                "carries it, so with that proposal leave support out."
+            )
+        support = support.low, support.high
     return as_support(support, allow_point=whole)
+
+
+def kinds_in(support: Any, layout: Layout) -> tuple[str, ...]:
+    """For each leaf, the kind of its constraint, as a `Bijection` has them."""
+    if not has_constraint(support):
+        return ("positive",) * len(layout.shapes)
+    said = [each.support for each in _each_leaf(support, layout)]
+    for each, shape in zip(said, layout.shapes, strict=True):
+        if _is_constraint(each):
+            check_shape(each, shape)
+    return tuple(each.kind if _is_constraint(each) else "positive" for each in said)
+
+
+def as_ends(support: Any) -> Any:
+    """With each constraint widened to the box that holds it."""
+
+    def widen(node: Any) -> Any:
+        return replace(node, kind="positive") if _is_constraint(node) else node
+
+    return (
+        jax.tree.map(widen, support, is_leaf=_is_constraint) if has_constraint(support) else support
+    )
+
+
+def has_constraint(support: Any) -> bool:
+    """Whether any part of this is from `jaxmc.constraints`."""
+    return any(map(_is_constraint, jax.tree.leaves(support, is_leaf=_is_constraint)))
 
 
 def read(support: Any, layout: Layout | None, whole: bool, default: Support = LINE) -> Support:
@@ -34,12 +69,14 @@ def read(support: Any, layout: Layout | None, whole: bool, default: Support = LI
         return default
     if layout is None:
         return read_array(support, whole)
-    example = layout.structure.unflatten(jax.ShapeDtypeStruct(s, float) for s in layout.shapes)
-    said = layout.structure.flatten_up_to(_by_leaf(support, example))
-    lows, highs = (jax.tree.leaves(layout.restore(end)) for end in fitted(default, (layout.size,)))
+    lows, highs = map(layout.split, fitted(default, (layout.size,)))
     leaves = [
-        (low, high) if each.support is None else fitted(read_array(each.support, whole), low.shape)
-        for each, low, high in zip(said, lows, highs, strict=True)
+        (low, high)
+        if each.support is None
+        else fitted(read_array(each.support, whole or i in layout.whole), low.shape)
+        for i, (each, low, high) in enumerate(
+            zip(_each_leaf(support, layout), lows, highs, strict=True)
+        )
     ]
     low, high = (layout.structure.unflatten(side) for side in zip(*leaves, strict=True))
     return layout.flatten(low, "support"), layout.flatten(high, "support")
@@ -50,7 +87,7 @@ def read_alone(support: Any, scalar: bool = False) -> tuple[Support, Shape]:
 
     A list of one pair is for a vector of length 1, unless a `scalar` is expected.
     """
-    ends = read_array(as_pair(support, scalar=scalar))
+    ends = read_array(support if _is_constraint(support) else as_pair(support, scalar=scalar))
     return ends, np.broadcast_shapes(*(end.shape for end in ends))
 
 
@@ -76,9 +113,18 @@ class _Said:
     support: Any
 
 
+def _is_constraint(node: Any) -> bool:
+    return isinstance(node, Constraint)
+
+
+def _each_leaf(support: Any, layout: Layout) -> list[_Said]:
+    example = layout.structure.unflatten(jax.ShapeDtypeStruct(s, float) for s in layout.shapes)
+    return layout.structure.flatten_up_to(_by_leaf(support, example))
+
+
 def _by_leaf(support: Any, example: Any) -> Any:
     """A `_Said` for each leaf of `example`."""
-    if support is None or is_array(example):
+    if support is None or _is_constraint(support) or is_array(example):
         return jax.tree.map(lambda _: _Said(support), example)
     if _is_by_name(support, example):
         return type(example)({n: _by_leaf(support.get(n), x) for n, x in example.items()})
@@ -107,7 +153,9 @@ def _is_by_entry(support: Any, example: Any) -> bool:
     """Whether this has a pair or None for each entry of a tuple. Two pairs for two entries do."""
     if not (isinstance(support, tuple | list) and isinstance(example, tuple | list)):
         return False
-    entries = (part is None or isinstance(part, tuple | list | Mapping) for part in support)
+    entries = (
+        part is None or isinstance(part, tuple | list | Mapping | Constraint) for part in support
+    )
     if len(support) != len(example) or not all(entries):
         return False
     # Two named tuples like the point are its low and its high.

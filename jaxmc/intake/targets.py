@@ -1,16 +1,15 @@
 """The ways in. They differ only in what gives the shape and dtype of a point.
 
-That is a proposal (`problem_of`), the support (`real_target`), `init` (`setting_of`) or the
-caller (`target_of`, `integer_target`).
+That is a proposal (`problem_of`), the support (`real_target`), the caller (`target_of`,
+`integer_target`), or `init`, for which see `settings.py`.
 """
 
 import contextlib
-import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
-from jax import Array, ShapeDtypeStruct
+from jax import ShapeDtypeStruct
 
 from jaxmc.checks import arguments
 from jaxmc.checks.arguments import Shape, Support
@@ -21,7 +20,7 @@ from jaxmc.distributions.structured import as_vector_law
 from jaxmc.formulas.layout import Layout
 from jaxmc.formulas.staging import Staged
 from jaxmc.formulas.target import Target
-from jaxmc.intake import starts, supports
+from jaxmc.intake import supports
 from jaxmc.intake.densities import Density
 from jaxmc.intake.starts import is_whole
 from jaxmc.intake.supports import LINE
@@ -92,7 +91,7 @@ def real_target(log_density: Any, support: Any, scalar: bool = False) -> Target:
         dtype = arguments.common_float(support, np.zeros((), density.dtype))
     real = arguments.working_dtype(dtype)
     function = density.staged(ShapeDtypeStruct(shape, real), None)
-    return _confined(function, density.confine(ends, None, given=True), shape, real)
+    return confined(function, density.confine(ends, None, given=True), shape, real)
 
 
 @lenient
@@ -110,87 +109,7 @@ def integer_target(log_mass: Any, support: Any) -> tuple[Target, Support]:
     if any(map(np.ndim, ends)):
         raise ValueError(f"from_mass takes a law of one integer, but support is {ends}.")
     density.require_overlap(ends, whole=True)
-    return _confined(_of_integer(density), ends, (), arguments.as_float_dtype(None)), ends
-
-
-class Setting(NamedTuple):
-    """A target with no proposal, and where to start looking.
-
-    Attributes:
-        layout: That of the user's points. The target is of their flat vectors, or of a number.
-        dtype: That of the user's points.
-        ends: Those of the target, before they were rounded to its floats.
-        starts: A row for each start that was given.
-    """
-
-    target: Target
-    layout: Layout
-    dtype: np.dtype
-    ends: Support
-    starts: Array
-
-    @property
-    def shape(self) -> Shape | None:
-        """That of the user's points, if they are arrays."""
-        return self.layout.shapes[0] if self.layout.is_array else None
-
-
-@lenient
-def setting_of(log_density: Any, init: Any, support: Any, scalars: bool = False) -> Setting:
-    """A target of the points of a law, or else like `init`, or else like the ends of `support`.
-
-    It is of flat real vectors. With `scalars`, a bare real or integer stays one.
-    """
-    density = Density.of(log_density, pytrees=True)
-
-    def is_bare(layout: Layout) -> bool:
-        return scalars and layout.is_array and layout.shapes == ((),)
-
-    @functools.cache  # To tell one start from several, the function may have been tried already.
-    def staged(layout: Layout, dtype: np.dtype) -> Staged:
-        kind = dtype if is_whole(dtype) else arguments.working_dtype(dtype)
-        if not is_bare(layout):
-            return density.staged(ShapeDtypeStruct((layout.size,), kind), layout)
-        if is_whole(dtype):
-            return _of_integer(density)
-        return density.staged(ShapeDtypeStruct((), kind), None)
-
-    def takes(point: Any) -> bool:
-        if density.layout is not None:
-            return Layout.of(point) == density.layout
-        try:
-            staged(Layout.of(point), starts.dtype_of(point, support))
-        except Exception:  # If no reading fits, staging the whole says why.
-            return False
-        return True
-
-    points = [] if init is None else starts.read(init, takes)
-    if density.layout is not None:
-        layout, dtype = density.layout, np.dtype(density.dtype)
-    elif points:
-        layout, dtype = Layout.of(points[0]), starts.dtype_of(init, support)
-        starts.warn_of_integer_leaves(*points)
-    elif isinstance(support, dict):
-        raise TypeError("With a pytree for support, give an example point as init=.")
-    else:
-        dtype = arguments.common_float(support)
-        support, shape = supports.read_alone(LINE if support is None else support)
-        layout = Layout.of(ShapeDtypeStruct(shape, dtype))
-
-    whole, real = is_whole(dtype), arguments.working_dtype(dtype)
-    flat, shape = (None, ()) if is_bare(layout) else (layout, (layout.size,))
-    ends = density.confine(supports.read(support, flat, whole), flat, support is not None)
-    ends = supports.fitted(ends, shape)
-    density.require_overlap(ends, whole)
-    if density.law is None and whole and layout.size == 1:
-        starts.warn_of_real_ends(ends)
-    rows = starts.as_rows(points, layout, real, ends)
-    if whole and flat is not None:
-        raise TypeError(
-            "init holds only integers, which means a law on the integers, and that must be "
-            "of one bare number, not of an array or a pytree. For reals, write 0.0 for 0."
-        )
-    return Setting(_confined(staged(layout, dtype), ends, shape, real), layout, dtype, ends, rows)
+    return confined(of_integer(density), ends, (), arguments.as_float_dtype(None)), ends
 
 
 def _target(
@@ -203,17 +122,16 @@ def _target(
 ) -> Target:
     ends = supports.read(support, layout, is_whole(point.dtype), default)
     function = density.staged(point, layout)
-    return _confined(
-        function, density.confine(ends, layout, support is not None), point.shape, real
-    )
+    return confined(function, density.confine(ends, layout, support is not None), point.shape, real)
 
 
-def _confined(function: Staged, ends: Support, shape: Shape, real: np.dtype) -> Target:
+def confined(function: Staged, ends: Support, shape: Shape, real: np.dtype) -> Target:
+    """The target of a staged function between these ends."""
     ends = arguments.cast(ends[0], real), arguments.cast(ends[1], real)
     return Target(function, *supports.fitted(ends, shape))
 
 
-def _of_integer(density: Density) -> Staged:
+def of_integer(density: Density) -> Staged:
     """A function is given a float, so that `k**2` cannot wrap around, unless it needs an int."""
     if density.law is None:
         with contextlib.suppress(TypeError, ValueError, IndexError):

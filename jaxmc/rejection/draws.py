@@ -1,6 +1,6 @@
 """`Draws`: the result of `rejection_sample`, with its means and their gradients."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -24,6 +24,7 @@ from jaxmc.derivatives.refusal import forbid_gradient
 from jaxmc.derivatives.rules import frozen
 from jaxmc.estimates.estimate import Estimate, average, scored, stage_on_draws
 from jaxmc.estimates.float_error import log_integral_error
+from jaxmc.estimates.overview import QUANTILES, Overview
 from jaxmc.estimates.score_function import wants_score, with_mean_score, with_score_gradient
 from jaxmc.formulas.layout import Layout, on_vectors, restored
 from jaxmc.formulas.staging import Staged
@@ -39,6 +40,8 @@ from jaxmc.jumps.over_draws import (
     with_jumps,
 )
 from jaxmc.jumps.terms import terms_of
+from jaxmc.rejection.detached import MORE_DOUBT, NO_SEARCH, DetachedDraws, summary_of
+from jaxmc.rejection.modes import Modes, Searched, modes_found, modes_on_a_line
 from jaxmc.runtime import meshes
 from jaxmc.runtime.compiled import compiled, over_batch
 
@@ -47,7 +50,6 @@ _USE_EXPECTATION = (
     "Draws.expectation(fn), whose gradient is unbiased, or read "
     "jax.lax.stop_gradient(draws).samples."
 )
-_MORE_DOUBT = {"rejection": ", unless log_m is a proven bound", "mixture": ", or a separate mode"}
 
 
 @jax.tree_util.register_dataclass
@@ -76,6 +78,7 @@ class Draws:
     _layout: Layout | None = field(default=None, metadata={"static": True})
     _proven: Array | None = None
     _tabled: Array | None = None  # Whether cells gave way to a table.
+    _searched: Searched | None = None
 
     @staticmethod
     def _by_table(law: Any, key: Array, shape: Shape, mesh: Any) -> "Draws":
@@ -203,12 +206,57 @@ class Draws:
         x = self._samples if by_score else self._with_derivative()
         return self._for_each(of_one, x, self.status, self.log_m, self._rate)
 
+    @property
+    def modes(self) -> Modes:
+        """The separate modes that were found, and the mass of each. They have no derivative."""
+        modes = self._modes()
+        if modes is None:
+            raise ValueError(NO_SEARCH if self.trials.size else "There are no draws to tell by.")
+        return forbid_gradient(modes, self._target, "modes has no derivative. Use expectation.")
+
+    def _modes(self) -> Modes | None:
+        target, x, searched, ok = frozen(
+            (self._target, self._samples, self._searched, self.status == Status.OK.value)
+        )
+        if not x.size or (searched is None and target.low.ndim > ok.ndim):
+            return None
+        find, source = (modes_on_a_line, target) if searched is None else (modes_found, searched)
+        points, mass = (
+            unless_failed(ok, each) for each in over_batch(find, ok)(source, meshes.gathered(x))
+        )
+        if is_readable(mass) and not ok.ndim:
+            is_mode = np.isfinite(points).all(1) if searched else np.asarray(mass) > 0
+            points, mass = (jnp.asarray(np.asarray(each)[is_mode]) for each in (points, mass))
+        return Modes(restored(self._layout, points), mass)
+
+    def summary(self, quantiles: Sequence[float] = QUANTILES) -> Overview:
+        """The mean, the standard deviation and some quantiles of each coordinate, by name.
+
+        The result prints as a table, and is a mapping: `draws.summary()["tau"]["mean"]`.
+        """
+        return summary_of(self, quantiles)
+
+    def detach(self) -> DetachedDraws:
+        """These draws without the log-density, so that they can be pickled."""
+        draws = frozen(self)
+        numbers = draws.acceptance_rate, draws.log_normalizer, draws.log_normalizer_error
+        return DetachedDraws(
+            draws.samples,
+            draws.trials,
+            draws.log_m,
+            draws.status,
+            *numbers,
+            draws.proven,
+            draws.method,
+            draws._modes(),
+        )
+
     def _for_each(self, fn: Callable[..., Any], *arrays: Array) -> Any:
         return over_batch(fn, self.status)(self._target, *arrays)
 
     def __repr__(self) -> str:
         text = describe(self, "samples", "method", "acceptance_rate", "log_m", "proven", "status")
-        return with_doubt(text, self.proven, self.status, _MORE_DOUBT.get(self._method, ""))
+        return with_doubt(text, self.proven, self.status, MORE_DOUBT.get(self._method, ""))
 
 
 @compiled

@@ -12,13 +12,13 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxmc.checks.status import Report, Status, first_failure
 from jaxmc.cpu.compaction import list_in_parallel
 from jaxmc.cpu.polynomials import log_positive
 from jaxmc.numerics import doubled
 from jaxmc.numerics.doubled import Doubled
-from jaxmc.proposals.fitting.landscape import Landscape
+from jaxmc.proposals.fitting.flaws import Flaws
 from jaxmc.proposals.fitting.rounds import Fit
+from jaxmc.proposals.fitting.unconstrained import Unconstrained
 from jaxmc.runtime import loops
 from jaxmc.runtime.compiled import compiled
 from jaxmc.streams.stream import Stream
@@ -46,7 +46,8 @@ class Run(NamedTuple):
     chunks: Array
     log_m: Array
     sums: Array
-    report: Report
+    flaws: Flaws
+    stopped: Array
 
 
 class Plan(NamedTuple):
@@ -58,7 +59,7 @@ class Plan(NamedTuple):
         most: The trials that a draw may take on average.
     """
 
-    land: Landscape
+    density: Unconstrained
     fit: Fit
     wanted: int
     chunk: int
@@ -66,28 +67,28 @@ class Plan(NamedTuple):
 
 
 @compiled
-def open_run(plan: Plan, status: Array) -> Run:
-    """A run with no trials yet. It will make none unless `status` is OK."""
+def open_run(plan: Plan, ok: Array) -> Run:
+    """A run with no trials yet. It will make none unless the fit is `ok`."""
     log_m = jnp.minimum(plan.fit.log_m, plan.fit.log_m_drawn + _OUT_OF_REACH)
     real, rows, zero = log_m.dtype, plan.wanted + plan.chunk, jnp.int32(0)
-    x = jnp.zeros((rows, *plan.land.target.shape), real)
+    x = jnp.zeros((rows, *plan.density.target.shape), real)
     kept = Kept(x, jnp.zeros(rows, real), jnp.zeros(rows, jnp.int32))
-    report = Report(status, {"x": x[0], "log_f": x[0, 0]})
-    return Run(kept, zero, zero, log_m + _MARGIN, jnp.zeros((2, 2), real), report)
+    flaws = Flaws.none(x.shape[1], real)
+    return Run(kept, zero, zero, log_m + _MARGIN, jnp.zeros((2, 2), real), flaws, ~ok)
 
 
 @compiled
 def advance(run: Run, plan: Plan, stream: Stream, until: ArrayLike) -> Run:
     """Go on until `until` trials are accepted, or as many as are wanted."""
     stream = Stream(stream.key, jnp.uint32(0), (), ()).fold(stream.start)  # Devices differ in that.
-    land, mixture, chunk = plan.land.bent(plan.fit.softness), plan.fit.mixture, plan.chunk
+    mixture, chunk = plan.fit.mixture, plan.chunk
     until = jnp.minimum(until, plan.wanted)
 
     def step(run: Run) -> Run:
         for_point, for_height = stream.at_trial(run.chunks).expand((chunk,)).split(3)[::2]
-        x, log_f, log_g = land.weigh(mixture, mixture.draw(for_point))
-        flawed, ratio = ~(log_f < np.inf), log_f - log_g
-        ratio = jnp.where(flawed | (log_f == -np.inf), -np.inf, ratio)
+        z = mixture.draw(for_point)
+        (x, log_f), log_g = plan.density.points(z), mixture.log_prob(z)
+        ratio = jnp.where(jnp.isfinite(log_f), log_f - log_g, -np.inf)
         top = jnp.max(ratio)
         log_m = jnp.where(top > run.log_m, top + _MARGIN, run.log_m)
         kept, count = loops.update_if(log_m > run.log_m, lambda x: _thin(*x, log_m), run[:2])
@@ -104,15 +105,10 @@ def advance(run: Run, plan: Plan, stream: Stream, until: ArrayLike) -> Run:
         )
         trials = (run.chunks + 1) * chunk
         hopeless = (trials >= _FAIR_TEST) & (trials > plan.most * (sums.high[0] + 3))
-        status = first_failure(
-            (jnp.any(flawed), Status.INVALID_DENSITY),
-            (hopeless | (trials > _MOST_TRIALS), Status.MAX_TRIALS),
-        )
-        i = jnp.max(jnp.where(flawed, jnp.arange(chunk), 0))
-        report = Report(status, {"x": x[:, i], "log_f": log_f[i]})
-        return Run(kept, count + new, run.chunks + 1, log_m, jnp.stack(sums), report)
+        flaws, stopped = run.flaws.with_trials(z, log_f, log_g), hopeless | (trials > _MOST_TRIALS)
+        return Run(kept, count + new, run.chunks + 1, log_m, jnp.stack(sums), flaws, stopped)
 
-    return loops.while_loop(lambda run: run.report.ok & (run.accepted < until), step, run)
+    return loops.while_loop(lambda run: ~run.stopped & (run.accepted < until), step, run)
 
 
 def _thin(kept: Kept, count: Array, log_m: Array) -> tuple[Kept, Array]:

@@ -7,21 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.proposals.fitting.landscape import Landscape
 from jaxmc.proposals.fitting.mixture import EXACT, Mixture, total_of
+from jaxmc.proposals.fitting.unconstrained import Unconstrained
 from jaxmc.runtime import loops
 
 _STEPS = 8
 _STRIDE = 0.8  # The longest step, in the deviations of the components at hand.
 
 
-def ascend(land: Landscape, mixture: Mixture, z: Array) -> tuple[Array, Array, Array]:
+def ascend(density: Unconstrained, mixture: Mixture, z: Array) -> tuple[Array, Array, Array]:
     """From each column, along the gradient in the components' metric. Gives z, log f and log g."""
 
     def step(_: Array, state: Any) -> Any:
         z, log_f, log_g, way, length = state
         trial = z + length * way
-        trial_f, slope = land.with_gradient(trial)
+        trial_f, slope = density.with_gradient(trial)
         terms, back = jax.vjp(lambda z: mixture.terms(mixture.whiten(z)), trial)
         trial_g = total_of(terms)
         shares = jnp.exp(terms - trial_g)

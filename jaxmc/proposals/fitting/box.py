@@ -24,25 +24,32 @@ class Box(NamedTuple):
     softness: Array
 
     @property
-    def is_bounded(self) -> Array:
-        """For each coordinate, whether it has an end."""
-        return jnp.isfinite(self.low) | jnp.isfinite(self.high)
+    def is_logarithmic(self) -> Array:
+        """For each coordinate, whether z is the log of the distance from an end."""
+        return (jnp.isfinite(self.low) | jnp.isfinite(self.high)) & (self.softness == 0)
+
+    def wrapped(self, x: Array, periodic: tuple[bool, ...]) -> Array:
+        """With each periodic coordinate moved by whole periods into the box."""
+        if not any(periodic):
+            return x
+        turned = self.low + jnp.mod(x - self.low, self.high - self.low)
+        return jnp.where(np.array(periodic)[:, None], turned, x)
 
     def inside(self, z: Array) -> tuple[Array, Array]:
         """x, and the log of its slope in each coordinate of z."""
         has_low, has_high, low, high, scale, interior = _finite_parts(self)
-        has_end, has_both, is_bent = has_low | has_high, has_low & has_high, self.softness > 0
-        from_low = has_low & (~has_high | (z < jnp.where(is_bent, 0.5 * low + 0.5 * high, 0)))
+        has_end, has_both, is_soft = has_low | has_high, has_low & has_high, self.softness > 0
+        from_low = has_low & (~has_high | (z < jnp.where(is_soft, 0.5 * low + 0.5 * high, 0)))
         sign, end = jnp.where(from_low, 1, -1).astype(z.dtype), jnp.where(from_low, low, high)
-        depth = sign * (z - jnp.where(is_bent, end, 0)) / scale
-        deep = (is_bent | ~has_end) & (depth > 0)
+        depth = sign * (z - jnp.where(is_soft, end, 0)) / scale
+        deep = (is_soft | ~has_end) & (depth > 0)
         tail = jnp.exp(jnp.where(deep, -depth, depth))
         bend, width = jnp.log1p(tail), jnp.where(has_both, high - low, 1)
         gap = jnp.where(has_both, width * (tail / (1 + tail)), tail)
-        x = jnp.where(deep, z, end) + sign * jnp.where(is_bent, scale * bend, gap)
+        x = jnp.where(deep, z, end) + sign * jnp.where(is_soft, scale * bend, gap)
         x = jnp.where(has_end, x, z)
         log_slope = depth + jnp.where(has_both, jnp.log(width) - 2 * bend, 0)
-        log_slope = jnp.where(is_bent, jnp.where(deep, 0, depth) - bend, log_slope)
+        log_slope = jnp.where(is_soft, jnp.where(deep, 0, depth) - bend, log_slope)
         return rounded_to(frozen(jnp.clip(x, *interior)), x), jnp.where(has_end, log_slope, 0)
 
     def outside(self, x: Array) -> Array:

@@ -1,5 +1,6 @@
 """The fitted mixture as a `Distribution`."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -63,16 +64,27 @@ class StudentMixture(Distribution):
         return self._mixture.loc.dtype
 
     def _draw(self, stream: Stream) -> Array:
-        law, shape = frozen(self), stream.shape + self.batch_shape + self._shape
-        x = inside(law._box, law._mixture.draw(stream.reshape((stream.size,))))[0]
-        return forbid_gradient(x.T.reshape(shape), self, _NO_GRADIENT)
+        shape = stream.shape + self.batch_shape + self._shape
+        x = frozen(self)._rows(stream.reshape((stream.size,)))
+        return forbid_gradient(x.reshape(shape), self, _NO_GRADIENT)
+
+    def _rows(self, stream: Stream) -> Array:
+        """A flat point for each element of a one-dimensional stream."""
+        return inside(self._box, self._mixture.draw(stream))[0].T
+
+    def _log_prob_of_rows(self, x: Array) -> Array:
+        z = outside(self._box, x.T)
+        log_g = self._mixture.log_prob(z) - inside(self._box, z)[1]
+        if self._box is None:
+            return log_g
+        return jnp.where(jnp.any((x.T < self._box.low) | (x.T > self._box.high), 0), -np.inf, log_g)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         box = state["_box"] and Box(*state["_box"])
         super().__setstate__(state | {"_mixture": Mixture(*state["_mixture"]), "_box": box})
 
     def __repr__(self) -> str:
-        return f"StudentMixture({self._mixture.df.shape[-1]} components, event_shape={self._shape})"
+        return f"{type(self).__name__}({self._mixture.df.shape[-1]} components, event_shape={self._shape})"
 
 
 @compiled
@@ -83,10 +95,4 @@ def _sample(law: StudentMixture, key: Array, shape: Shape) -> Array:
 @compiled
 def _log_prob(law: StudentMixture, x: Array) -> Array:
     shape = x.shape[: x.ndim - len(law._shape)] + law.batch_shape
-    columns = x.reshape(-1, law._mixture.loc.shape[-1]).T
-    z = outside(law._box, columns)
-    log_g = law._mixture.log_prob(z) - inside(law._box, z)[1]
-    if law._box is not None:
-        beyond = jnp.any((columns < law._box.low) | (columns > law._box.high), axis=0)
-        log_g = jnp.where(beyond, -np.inf, log_g)
-    return log_g.reshape(shape)
+    return law._log_prob_of_rows(x.reshape(-1, math.prod(law._shape))).reshape(shape)

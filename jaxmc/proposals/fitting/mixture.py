@@ -30,13 +30,16 @@ class Mixture(NamedTuple):
         """With the inverse of each root."""
         return Mixture(log_weight, df, loc, root, linalg.inverse_of_lower(root))
 
+    def choose(self, u: Array) -> Array:
+        """A component for each of a vector of uniforms."""
+        shares = jnp.cumsum(jnp.exp(self.log_weight))
+        return jnp.sum(shares[:-1, None] <= u * shares[-1], axis=0, dtype=jnp.int32)
+
     def draw(self, stream: Stream) -> Array:
         """A column for each lane of a one-dimensional stream."""
         for_part, for_normal = stream.split(3)[::2]
         real, size = self.loc.dtype, self.loc.shape[-1]
-        shares = jnp.cumsum(jnp.exp(self.log_weight))
-        u = standard.uniform(for_part, real) * shares[-1]
-        part = apart(jnp.sum(shares[:-1, None] <= u, axis=0, dtype=jnp.int32))
+        part = apart(self.choose(standard.uniform(for_part, real)))
         white = _student_columns(for_normal, apart(self.df[part]), size)
         # One product serves all components, and is quicker than gathering a matrix for each lane.
         chosen = part == jnp.arange(len(self.df))[:, None, None]

@@ -8,18 +8,21 @@ import numpy as np
 from jax import Array
 
 from jaxmc.checks.status import Report
+from jaxmc.proposals.fitting import verdicts
 from jaxmc.proposals.fitting.ascent import ascend
+from jaxmc.proposals.fitting.box import Box
 from jaxmc.proposals.fitting.first_fit import Start, first_fits
-from jaxmc.proposals.fitting.landscape import Landscape
 from jaxmc.proposals.fitting.lowering import Pool, lower
 from jaxmc.proposals.fitting.mixture import EXACT, Mixture
-from jaxmc.proposals.fitting.verdict import judge
+from jaxmc.proposals.fitting.search.searches import Found
+from jaxmc.proposals.fitting.unconstrained import Unconstrained
+from jaxmc.proposals.fitting.verdicts import Cause
 from jaxmc.runtime import loops
 from jaxmc.streams.stream import Stream
 from jaxmc.variates import standard
 
-DRAWS = 1024  # In each round. As many of the climbers' latest peaks are remembered.
-_CLIMBERS = 256
+_DRAWS = 1024  # In each round, for every 16 components. As many of the latest peaks are remembered.
+_ASCENTS = 256
 _HANDICAP, _SHUFFLE = 0.6, 0.3  # In log f / g: how old peaks and luck count in choosing starts.
 _DRAWS_FOR_A_ROUND, _PLANNED = 25_000, (7, 30)
 _MOST_ROUNDS = 64
@@ -31,18 +34,21 @@ _SEARCHES = 20  # Rounds that leave the mixture as it is.
 _SHARPNESS, _RATES = (2.0, 12.0), (0.1, 0.01)  # At the start and at the end of the plan.
 _RATE_FOR_COST = 0.02  # A poor fit keeps a high rate.
 _ASTRAY = 20.0  # A fall in the estimate of log Z.
-_BENT_IF = 0.6  # The share of effective draws from which the bent map is preferred.
+_SOFT_IF = 0.6  # The share of effective draws from which the soft map is preferred.
+_WIDEST = 11.0  # The deviation of the log of the distance from an end, in a fit that is not adrift.
 
 
 class Fit(NamedTuple):
-    """A mixture, with what its own draws and the climbers showed.
+    """A mixture, with what its own draws and the ascents showed.
 
     Attributes:
         log_m: The highest log f / g that was seen.
-        log_m_drawn: The highest among its draws.
+        log_m_drawn: The highest among its draws, the modes and the search's witnesses.
+        peak: The heaviest mode.
     """
 
-    softness: Array
+    box: Box | None
+    peak: Array
     mixture: Mixture
     log_m: Array
     log_m_drawn: Array
@@ -65,7 +71,7 @@ class Peaks(NamedTuple):
         """The oldest of each kind make room."""
 
         def shifted(old: Array, new: Array) -> Array:
-            latest, kept = old[..., : -_MOST_ROUNDS - _CLIMBERS], old[..., -_MOST_ROUNDS:-1]
+            latest, kept = old[..., : -_MOST_ROUNDS - _ASCENTS], old[..., -_MOST_ROUNDS:-1]
             return jnp.concatenate([new, latest, new[..., worst, None], kept], -1)
 
         return jax.tree.map(shifted, self, new)
@@ -82,44 +88,55 @@ class _Round(NamedTuple):
 
 
 def fit_mixture(
-    land: Landscape, starts: Array, stream: Stream, components: int, draws: Any, optimizer: Any
+    density: Unconstrained,
+    found: Found,
+    before: Report,
+    stream: Stream,
+    components: int,
+    draws: Any,
+    optimizer: Any,
 ) -> tuple[Fit, Report]:
-    """Fit for as long as that pays for so many `draws`. With None, search on for M afterwards."""
-    for_start, for_choice, for_rounds = stream.split(5)[::2]
-    options = first_fits(land, starts, components, for_start)
+    """Fit for as long as that pays for so many `draws`. With None, search on for M afterwards.
+
+    Nothing is done if the report from `before` tells of a failure.
+    """
+    for_choice, for_rounds = stream.split(3)[::2]
+    options = first_fits(found, components)
 
     def fit_from(number: Any) -> tuple[Fit, Report]:
         start = jax.tree.map(lambda x: x[number], options)
-        return _improve(land.bent(start.softness), start, starts[0], for_rounds, draws, optimizer)
+        return _improve(density.on(start.box), start, before, for_rounds, draws, optimizer)
 
     def effective_share(option: Start) -> Array:
         """How level f / g is around the heaviest mode."""
-        white = standard.normal(for_choice.expand((starts.shape[1], DRAWS // 4)), starts.dtype)
+        white = standard.normal(
+            for_choice.expand((len(option.anchors), _DRAWS // 4)), option.anchors.dtype
+        )
         z = option.mixture.loc[0, :, None] + jnp.matmul(
             option.mixture.root[0], white, precision=EXACT
         )
-        ratio = land.bent(option.softness).log_f(z) - option.mixture.log_prob(z)
+        ratio = density.on(option.box).log_f(z) - option.mixture.log_prob(z)
         return 1 / (ratio.size * jnp.sum(jax.nn.softmax(ratio) ** 2))
 
-    if land.box is None:
+    if found.box is None:
         return fit_from(0)
-    curved, bent = jax.lax.map(effective_share, options)
-    chosen = ((bent > curved) & (bent > _BENT_IF)).astype(jnp.int32)
+    logarithmic, soft = jax.lax.map(effective_share, options)
+    chosen = ((soft > logarithmic) & (soft > _SOFT_IF)).astype(jnp.int32)
     traced_once = jax.jit(fit_from)
 
     def attempt(state: tuple[Array, Any]) -> tuple[Array, Any]:
         """The choice of a map is a guess, so after a bad fit the other map has a turn.
 
-        The bent map leaves tails heavy, and along a thin ridge f / g may then have no bound. So a
+        The soft map leaves tails heavy, and along a thin ridge f / g may then have no bound. So a
         proposal that is to be kept does not turn to it.
         """
-        number, before = state
-        fit, report = found = traced_once(number)
-        lost = before[0].log_normalizer - fit.log_normalizer > 4 * (before[0].error + fit.error)
-        better = report.ok & (fit.cost < before[0].cost) & ~lost
+        number, other = state
+        fit, report = result = traced_once(number)
+        lost = other[0].log_normalizer - fit.log_normalizer > 4 * (other[0].error + fit.error)
+        better = report.ok & (fit.cost < other[0].cost) & ~lost
         is_bad = (number == 1) & (fit.cost > _BAD) if draws is None else fit.cost > _COSTLY
         following = jnp.where((number == chosen) & report.ok & is_bad, 1 - number, -1)
-        return following, loops.choose((number == chosen) | better, found, before)
+        return following, loops.choose((number == chosen) | better, result, other)
 
     kinds = jax.eval_shape(traced_once, chosen)
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), kinds)
@@ -127,36 +144,39 @@ def fit_mixture(
 
 
 def _improve(
-    land: Landscape, start: Start, init: Array, stream: Stream, draws: Any, optimizer: Any
+    density: Unconstrained, start: Start, before: Report, stream: Stream, draws: Any, optimizer: Any
 ) -> tuple[Fit, Report]:
     gain, patience = _TO_KEEP if draws is None else _TO_DRAW
     draws, searches = (np.inf, _SEARCHES) if draws is None else (draws, 0)
-    (for_rounds, for_luck), real = stream.split(3)[::2], init.dtype
+    (for_rounds, for_luck), real = stream.split(3)[::2], start.anchors.dtype
+    size = _DRAWS * max(len(start.mixture.df) // 16, 1)
     planned = jnp.clip(jnp.asarray(draws, real) / _DRAWS_FOR_A_ROUND, *_PLANNED)
 
     def next_round(now: _Round) -> _Round:
         mixture, first = now.mixture, now.number == 0
-        drawn = mixture.draw(for_rounds.at_trial(now.number).expand((DRAWS,)))
-        x, log_f, log_g = land.weigh(mixture, z := jnp.hstack([drawn, start.modes]))
-        ratio = jnp.where(log_f < np.inf, log_f - log_g, -np.inf)
-        weights = jax.nn.softmax(ratio[:DRAWS])
-        report = judge(land, mixture, drawn, x[:, :DRAWS], log_f[:DRAWS], weights, init)
+        drawn = mixture.draw(for_rounds.at_trial(now.number).expand((size,)))
+        z = jnp.hstack([drawn, start.anchors])
+        log_f, log_g = density.log_f(z), mixture.log_prob(z)
+        ratio = jnp.where(log_f > -np.inf, log_f - log_g, -np.inf)
+        weights = jax.nn.softmax(ratio[:size])
+        report = _judge_spread(start.box, drawn, weights)
 
         merit = jnp.append(ratio, now.peaks.log_f - mixture.log_prob(now.peaks.z) - _HANDICAP)
         luck = standard.exponential(for_luck.at_trial(now.number).expand(merit.shape), real)
-        chosen = jax.lax.top_k(merit - _SHUFFLE * jnp.log(luck), _CLIMBERS)[1]
+        chosen = jax.lax.top_k(merit - _SHUFFLE * jnp.log(luck), _ASCENTS)[1]
         places = jnp.hstack([z, now.peaks.z])[:, chosen]
-        *found, peak_g = ascend(land, mixture, places)
+        *found, peak_g = ascend(density, mixture, places)
         peaks = now.peaks.with_new(Peaks(*found), jnp.argmax(found[1] - peak_g))
 
         squares = jnp.sum(weights**2)
         fit = Fit(
-            start.softness,
+            start.box,
+            start.anchors[:, 0],
             mixture,
             jnp.maximum(jnp.max(ratio), jnp.max(found[1] - peak_g)),
             jnp.max(ratio),
-            jax.nn.logsumexp(ratio[:DRAWS]) - np.log(DRAWS).item(),
-            jnp.sqrt(jnp.maximum(squares - 1 / DRAWS, 0)),
+            jax.nn.logsumexp(ratio[:size]) - np.log(size).item(),
+            jnp.sqrt(jnp.maximum(squares - 1 / size, 0)),
         )
         # The new peaks may show that the best so far is worse than it seemed.
         again = jnp.max(found[1] - now.best.mixture.log_prob(found[0]))
@@ -180,8 +200,8 @@ def _improve(
         # While few draws count, their maximum says little: fit the bulk first.
         sharpness = jnp.fmin(on_plan(*_SHARPNESS), 0.5 * jax.lax.rsqrt(squares))
         rate = jnp.fmax(on_plan(*_RATES), jnp.minimum(_RATE_FOR_COST * fit.cost, _RATES[0]))
-        values = jnp.append(jnp.where(log_f < np.inf, log_f, -np.inf), peaks.log_f)
-        source = jnp.pad(log_g[:DRAWS], (0, values.size - DRAWS), constant_values=np.inf)
+        values = jnp.append(log_f, peaks.log_f)
+        source = jnp.pad(log_g[:size], (0, values.size - size), constant_values=np.inf)
         pool = Pool(jnp.hstack([z, peaks.z]), values, source)
         mixture = loops.cond(
             going, lambda: lower(mixture, pool, sharpness, rate, optimizer), lambda: best.mixture
@@ -189,12 +209,19 @@ def _improve(
         return _Round(number, mixture, peaks, best, idle, report, (now.searched + 1) * ~going)
 
     zero, count = jnp.zeros((), real), jnp.int32(0)
-    peaks = Peaks(jnp.tile(start.modes[:, :1], DRAWS), jnp.full(DRAWS, -np.inf, real))
-    point = jnp.zeros_like(init)
-    sound = Report(count, {"x": point, "log_f": zero, "way": point})
-    blank = Fit(start.softness, start.mixture, zero, zero, zero, zero)
-    first = _Round(count, start.mixture, peaks, blank, count, sound, count)
+    peaks = Peaks(jnp.tile(start.anchors[:, :1], _DRAWS), jnp.full(_DRAWS, -np.inf, real))
+    blank = Fit(start.box, start.anchors[:, 0], start.mixture, zero, zero, zero, zero)
+    first = _Round(count, start.mixture, peaks, blank, count, before, count)
     end = loops.while_loop(
         lambda now: now.report.ok & (now.searched <= searches), next_round, first
     )
     return end.best, end.report
+
+
+def _judge_spread(box: Box | None, z: Array, weights: Array) -> Report:
+    """A fit is adrift if its weighted draws range over most of the exponents of the floats."""
+    logs = z.clip(-200, 200)
+    centred = logs - jnp.sum(weights * logs, axis=1, keepdims=True)
+    wide = jnp.sum(weights * centred**2, axis=1) > _WIDEST**2
+    wide &= box is not None and box.is_logarithmic[:, 0]
+    return verdicts.first_of((jnp.any(wide), Cause.ADRIFT), x=z[:, 0], way=wide.astype(z.dtype))

@@ -1,6 +1,6 @@
-"""Climb to the modes of a density by Newton's method, in any units.
+"""Local maxima of a density, by Newton's method from many starts at once, in any units.
 
-Each climber keeps a frame: d steps, over each of which log f falls by about 1/2. It takes the
+Each ascent keeps a frame: d steps, over each of which log f falls by about 1/2. It takes the
 curvature from the change in the gradient over those steps, so the matrix is near the identity
 however unequal the scales are, and a kink looks like the rounded peak that it resembles.
 """
@@ -13,21 +13,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.numerics import linalg
-from jaxmc.proposals.fitting.landscape import Landscape
-from jaxmc.proposals.fitting.mixture import EXACT, triangular
+from jaxmc.numerics import floats, linalg
+from jaxmc.proposals.fitting.mixture import EXACT
+from jaxmc.proposals.fitting.unconstrained import Unconstrained
 from jaxmc.runtime import loops
 
 _MOST_STEPS = 60
 _LENGTHS = np.array([0, 1 / 64, 1 / 16, 1 / 4, 1 / 2, 1, 2, 8])
 _SHRINK, _GROW = 256.0, 16.0  # The most that one step may change the frame by.
 _ARRIVED = 0.1  # In deviations.
-# A climber gives up after so many steps with no headway, so far below a mode for each coordinate.
+# An ascent gives up after so many steps with no headway, so far below a mode for each coordinate.
 _PATIENCE, _FAR_BELOW = 6, 100.0
 
 
-class Modes(NamedTuple):
-    """For each climber: its place, its frame, and log f there."""
+class Ascents(NamedTuple):
+    """For each ascent: its place, its frame, log f there, and whether it has converged."""
 
     z: Array
     frame: Array
@@ -35,8 +35,9 @@ class Modes(NamedTuple):
     settled: Array
 
 
-def climb(land: Landscape, starts: Array, frame: Array) -> Modes:
-    """From each row of `starts`."""
+@jax.jit  # Traced once for all its uses.
+def maximise(density: Unconstrained, starts: Array, frame: Array) -> Ascents:
+    """From each row of `starts`, with a first guess at the frame."""
     count, size = starts.shape
 
     def at(fn: Callable[[Array], Any], points: Array) -> Any:
@@ -44,34 +45,35 @@ def climb(land: Landscape, starts: Array, frame: Array) -> Modes:
         found = fn(points.transpose(1, 0, 2).reshape(size, -1))
         return jax.tree.map(lambda x: x.reshape(*x.shape[:-1], count, -1), found)
 
-    def is_done(state: tuple[Modes, Array]) -> Array:
+    def is_done(state: tuple[Ascents, Array]) -> Array:
         return state[0].settled | (state[1] >= _PATIENCE)
 
-    def step(state: tuple[Modes, Array]) -> tuple[Modes, Array]:
+    def step(state: tuple[Ascents, Array]) -> tuple[Ascents, Array]:
         now, idle = state
         probes = jnp.concatenate([0 * now.frame[..., :1], now.frame, -now.frame], axis=2)
-        heights, slopes = at(land.with_gradient, now.z[..., None] + probes)
+        heights, slopes = at(density.with_gradient, now.z[..., None] + probes)
         slopes = jnp.einsum("cji,jcm->cim", now.frame, slopes, precision=EXACT)
         change, frame = jax.vmap(_newton)(slopes, heights)
         frame = jnp.matmul(now.frame, frame, precision=EXACT)
         move = jnp.einsum("cij,cj->ci", frame, change, precision=EXACT)
         points = now.z[..., None] + move[..., None] * _LENGTHS.astype(move.dtype)
         points = jnp.where(jnp.isfinite(points), points, now.z[..., None])
-        heights = at(land.log_f, points)
-        heights = jnp.where(heights < np.inf, heights, -np.inf)
+        heights = at(density.log_f, points)
         best = jnp.argmax(heights, axis=1)
         z, height = points[jnp.arange(count), :, best], jnp.max(heights, axis=1)
         ratio = jnp.max(jnp.abs(frame), axis=-1) / jnp.max(jnp.abs(now.frame), axis=-1)
         calm = jnp.all((ratio < 1.5) & (ratio > 1 / 1.5), axis=-1)
         gain = (height - now.height < _ARRIVED**2 * size) | (best == 0)
-        settled = (calm & gain) | (height == -np.inf) | ~jnp.all(jnp.isfinite(frame), (1, 2))
+        in_range = jnp.all(jnp.abs(frame) < floats.square_safe(frame.dtype) ** 1.5, (1, 2))
+        frame = jnp.where(in_range[:, None, None], frame, now.frame)
+        settled = (calm & gain) | (height == -np.inf) | ~in_range
         gap = jnp.max(jnp.where(now.settled, now.height, -np.inf)) - height
         stuck = (gap > _FAR_BELOW * size) & (height - now.height < gap / (2 * _MOST_STEPS))
-        moved = Modes(z, frame, height, settled), jnp.where(stuck, idle + 1, 0)
+        moved = Ascents(z, frame, height, settled), jnp.where(stuck, idle + 1, 0)
         return jax.vmap(loops.choose)(is_done(state), state, moved)
 
     frames = jnp.broadcast_to(frame, (count, size, size))
-    start = Modes(starts, frames, jnp.full(count, -np.inf, starts.dtype), jnp.zeros(count, bool))
+    start = Ascents(starts, frames, jnp.full(count, -np.inf, starts.dtype), jnp.zeros(count, bool))
     return loops.until_all(is_done, step, (start, jnp.zeros(count, jnp.int32)), _MOST_STEPS)[0]
 
 
@@ -102,21 +104,3 @@ def _newton(slopes: Array, heights: Array) -> tuple[Array, Array]:
     # The symmetric root turns the frame as little as it can.
     frame = scale[:, None] * jnp.matmul(vectors * lengths, vectors.T, precision=EXACT)
     return jnp.dot(slope, frame, precision=EXACT), frame
-
-
-def distinct(modes: Modes) -> Array:
-    """The log mass of each mode, by Laplace's approximation and up to a constant.
-
-    It is -inf for a climber that was lost, or if a higher one lies within a deviation or so.
-    """
-    root, size = triangular(modes.frame), modes.z.shape[1]
-    mass = modes.height + jnp.sum(jnp.log(jnp.diagonal(root, axis1=1, axis2=2)), axis=1)
-    gaps = jnp.matmul(
-        linalg.inverse_of_lower(root), modes.z.T - modes.z[..., None], precision=EXACT
-    )
-    distances = jnp.sum(gaps**2, axis=1)
-    highest = jnp.max(jnp.where(modes.settled & jnp.isfinite(mass), modes.height, -np.inf))
-    mass = jnp.where(jnp.isfinite(mass) & (modes.settled | (modes.height > highest)), mass, -np.inf)
-    order = jnp.argsort(jnp.argsort(-jnp.where(mass > -np.inf, modes.height, -np.inf)))
-    covered = (1 + size / 8 > distances.T) & (distances < 4 * size) & (order[:, None] < order)
-    return jnp.where(jnp.any(covered, axis=0), -np.inf, mass)

@@ -1,0 +1,63 @@
+"""A mixture of Student laws in which some coordinates are integers, with its exact density.
+
+The chance of a cell in several coordinates at once has no closed form. So a component is drawn one
+coordinate after another, each from its conditional Student law, and an integer is rounded before
+the next coordinate is conditioned on it. The density is then a product of scalar terms.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.distributions.continuous.beta import StudentT
+from jaxmc.proposals.fitting.box import Box
+from jaxmc.proposals.fitting.mixture import Mixture, total_of
+from jaxmc.runtime import loops
+from jaxmc.streams.stream import Stream
+from jaxmc.variates import standard
+
+_NARROW = 0.25  # A cell narrower than this, in scales, is integrated and not differenced.
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
+
+
+def draw(mixture: Mixture, box: Box, whole: np.ndarray, stream: Stream) -> Array:
+    """A column in the box for each element of a one-dimensional stream."""
+    (for_part, for_t), real = stream.split(3)[::2], mixture.loc.dtype
+    part = mixture.choose(standard.uniform(for_part, real))
+    df = mixture.df[part]
+
+    def next_coordinate(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        white, y = state
+        own, row = Box(*(x[i] for x in box)), mixture.root[part, i].T
+        loc, order = mixture.loc[part, i] + jnp.sum(row * white, axis=0), df + i.astype(real)
+        t = StudentT(order)._draw(for_t.fold(i))
+        z = loc + row[i] * t * jnp.sqrt((df + jnp.sum(white**2, axis=0)) / order)
+        x = own.inside(z)[0]
+        nearest = jnp.clip(jnp.round(x), own.low + 0.5, own.high - 0.5)
+        x, z = loops.choose(jnp.asarray(whole)[i], (nearest, own.outside(nearest)), (x, z))
+        return white.at[i].set((z - loc) / row[i]), y.at[i].set(x)
+
+    zeros = jnp.zeros((len(whole), stream.size), real)
+    return loops.fori_loop(len(whole), next_coordinate, (zeros, zeros))[1]
+
+
+def log_prob(mixture: Mixture, box: Box, whole: np.ndarray, y: Array) -> Array:
+    """For each column in the box: a density in the reals, and a probability in the integers."""
+    z = box.outside(y)
+    white, df = mixture.whiten(z), mixture.df[:, None, None]
+    order = df + np.arange(len(y), dtype=y.dtype)[:, None]
+    earlier = jnp.cumsum(jnp.pad(white[:, :-1] ** 2, ((0, 0), (1, 0), (0, 0))), axis=1)
+    spread = jnp.sqrt((df + earlier) / order)
+    t, scale = white / spread, spread * jnp.diagonal(mixture.root, axis1=1, axis2=2)[..., None]
+    reals = StudentT(order).log_prob(t) - jnp.log(scale) - box.inside(z)[1]
+
+    low = jnp.where(y - 1 < box.low, -np.inf, box.outside(y - 0.5) - z)[whole] / scale[:, whole]
+    high = jnp.where(y + 1 > box.high, np.inf, box.outside(y + 0.5) - z)[whole] / scale[:, whole]
+    law, t = StudentT(order[:, whole]), t[:, whole]
+    side = jnp.where(t > 0, -1, 1)  # The smaller tail is the accurate one.
+    wide = jnp.log(jnp.abs(law.cdf(side * (t + high)) - law.cdf(side * (t + low))))
+    nodes = t + (low + high) / 2 + (high - low) / 2 * _NODES.astype(y.dtype)[:, None, None, None]
+    terms = law.log_prob(nodes) + np.log(_WEIGHTS / 2).astype(y.dtype)[:, None, None, None]
+    integers = jnp.where(high - low < _NARROW, total_of(terms) + jnp.log(high - low), wide)
+    logs = jnp.sum(reals[:, ~whole], axis=1) + jnp.sum(integers, axis=1)
+    return total_of(mixture.log_weight[:, None] + logs)

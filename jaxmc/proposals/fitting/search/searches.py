@@ -1,0 +1,284 @@
+"""Search for the modes again and again, until independent searches agree.
+
+One search scatters points, tempers a population, and runs Newton's method from the points that
+its maxima so far do not explain. A density that shows only one maximum gets two quick searches,
+with no population. Any other gets thorough ones, each harder than the last, until nearly all of the
+mass lies in modes that were found twice. The mass of those found once is the Good-Turing estimate
+of what is still missing.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc.checks.status import Report
+from jaxmc.formulas.evaluator import sizes
+from jaxmc.proposals.fitting import verdicts
+from jaxmc.proposals.fitting.box import Box, inside
+from jaxmc.proposals.fitting.search import sweep
+from jaxmc.proposals.fitting.search.far_out import judge_far_out
+from jaxmc.proposals.fitting.search.maxima import Maxima, distinct, stacked, with_seams_clear
+from jaxmc.proposals.fitting.search.newton import maximise
+from jaxmc.proposals.fitting.search.sweep import Region
+from jaxmc.proposals.fitting.search.tempering import Population, temper
+from jaxmc.proposals.fitting.unconstrained import Unconstrained
+from jaxmc.proposals.fitting.verdicts import Cause
+from jaxmc.runtime import loops
+from jaxmc.streams.stream import Stream
+from jaxmc.variates import standard
+
+WITNESSES = 256
+_QUICK, _THOROUGH = 2, (3, 8)  # Searches: so many, or from the least to the most.
+_HARDER = 1.5  # The factor in effort for each search beyond the least.
+_DOUBT = 1e-3  # The most mass that may lie in modes which only one search found.
+_MOVES = 6  # At each temperature.
+_MOST_PASSES = 24
+_RADII = np.array([1, 1, 2, 2, 4, 8, 16, 64])  # Of the first ascents, on both sides of the start.
+_BROAD = 30  # The population starts over so many deviations of the heaviest mode.
+_OLD, _NEW = 1, 2  # Stand for the finders within one search.
+
+
+class Budget(NamedTuple):
+    """The sizes of a search, which are less for a costly formula or in many dimensions.
+
+    Attributes:
+        rows: How many maxima are kept.
+        ascents: How many run at a time.
+        quick: The chunks in a quick sweep, and `thorough` those in a thorough one.
+    """
+
+    rows: int
+    ascents: int
+    population: int
+    quick: float
+    thorough: float
+
+    @staticmethod
+    def of(density: Unconstrained, starts: int) -> "Budget":
+        """For so many starts of the user's."""
+        (size,) = density.target.shape
+        cost = sizes(density.target.function).widest + 4 * size  # Array elements for each point.
+        return Budget(
+            rows=max(int(np.clip(2048 // size, 16, 127)), starts),
+            ascents=starts + 2 * int(np.clip(128 // size, 1, len(_RADII))),
+            population=2 ** int(np.clip(math.log2(2**22 / (cost + 32 * size)), 8, 12)),
+            quick=float(np.clip(2**11 / cost, 1, 32)),
+            thorough=float(np.clip(2**17 / cost, 4, 256)),
+        )
+
+
+class Found(NamedTuple):
+    """What the searches found.
+
+    Attributes:
+        box: The map in whose coordinates the rest is given.
+        witnesses: Columns that are roughly draws from the target, which a proposal must cover.
+        unseen: For each low end and each high one, the share of the mass that floats miss.
+    """
+
+    box: Box | None
+    modes: Maxima
+    witnesses: Array
+    unseen: Array
+
+
+class _Searches(NamedTuple):
+    number: Array
+    thorough: Array  # How many of them were.
+    known: Maxima
+    population: Population
+    unseen: Array
+    report: Report
+
+
+def find_modes(
+    density: Unconstrained, starts: Array, effort: Array, stream: Stream
+) -> tuple[Found, Report]:
+    """`starts` has a row for each of the user's points in the support, and at least one."""
+    budget, (for_start, for_searches) = Budget.of(density, len(starts)), stream.split(3)[::2]
+    density, known, unit = _from_starts(density, starts, budget, for_start)
+    start, given = _unconstrained(density, starts)[0], known.only(known.finders < 0)
+    given = jax.tree.map(lambda x: x[jnp.argsort(-given.log_mass)], given)
+
+    def is_rugged(known: Maxima) -> Array:
+        return (known.count != 1) | known.is_thin
+
+    def doubt(known: Maxima) -> Array:
+        return jnp.where(known.finders & (known.finders - 1) == 0, known.shares, 0)
+
+    def goes_on(now: _Searches) -> Array:
+        agreed = (now.thorough >= _THOROUGH[0]) & (jnp.sum(doubt(now.known)) < _DOUBT)
+        more = jnp.where(
+            is_rugged(now.known) | (now.thorough > 0),
+            ~agreed & (now.thorough < _THOROUGH[1]),
+            now.number < _QUICK,
+        )
+        return now.report.ok & more
+
+    def next_search(now: _Searches) -> _Searches:
+        region, own = Region.around(now.known, start, unit), for_searches.fold(now.number)
+        for_population, for_passes = own.split(3)[::2]
+        thorough = (is_rugged(now.known) | (now.thorough > 0)) & (now.number > 0)
+        level = effort * _HARDER ** jnp.maximum(now.thorough + 1 - _THOROUGH[0], 0)
+        population = loops.cond(
+            thorough,
+            lambda: _tempered(density, region, budget, level, for_population),
+            lambda: now.population,
+        )
+        found = _search(density, region, given, population, budget, level, thorough, for_passes)
+        found = stacked(found, _bulk(found, population))
+        known = distinct(density, stacked(now.known, found.by(2 << now.number)), budget.rows)
+        # A population that reached a mode has found it, if no ascent began there.
+        both = jax.tree.map(lambda *x: jnp.stack(x), now.population, population)
+        votes = jnp.where(_inhabited(known, both), jnp.array([1, 2], jnp.int32) << now.number, 0)
+        known = known._replace(finders=known.finders | votes[:, 0] | votes[:, 1])
+        report, unseen = judge_far_out(density, known, start, unit)
+        return _Searches(now.number + 1, now.thorough + thorough, known, population, unseen, report)
+
+    zero, nobody = jnp.int32(0), jnp.full(budget.population, -np.inf, start.dtype)
+    nobody = Population(jnp.tile(start[:, None], budget.population), nobody)
+    first = _Searches(zero, zero, known, nobody, jnp.tile(0 * start, 2), verdicts.first_of(x=start))
+    end = loops.while_loop(goes_on, next_search, first)
+
+    known, lone = end.known, doubt(end.known)
+    shown = jnp.where(known.count > 0, known.z[jnp.argmax(lone)], start)
+    x, log_f = density.points(shown[:, None])
+    report = end.report.then(
+        verdicts.first_of(
+            (known.count == 0, Cause.NO_MASS),
+            (known.is_thin, Cause.THIN),
+            (jnp.sum(lone) >= _DOUBT, Cause.DISAGREEMENT),
+            x=x[:, 0],
+            log_f=log_f[0],
+            amount=jnp.sum(lone),
+        )
+    )
+    z, log_f = jax.tree.map(lambda x: x[..., :: budget.population // WITNESSES], end.population)
+    witnesses = inside(density.box, jnp.where(log_f > -np.inf, z, known.z[0, :, None]))[0]
+    if any(density.periodic):
+        density, known = with_seams_clear(density, known)
+        known = distinct(density, known, budget.rows)
+    witnesses = _unconstrained(density, witnesses.T).T
+    return Found(density.box, known.only(known.matters), witnesses, end.unseen), report
+
+
+def _unconstrained(density: Unconstrained, points: Array) -> Array:
+    """The z of each row, which may lie in another period than the box."""
+    box = density.box
+    return points if box is None else box.outside(box.wrapped(points.T, density.periodic)).T
+
+
+def _from_starts(
+    density: Unconstrained, starts: Array, budget: Budget, stream: Stream
+) -> tuple[Unconstrained, Maxima, Array]:
+    """The maxima around the user's points, which give the problem's scales, and a first unit.
+
+    Those that the points themselves lead to count as found by every search.
+    """
+    pairs, (size,) = (budget.ascents - len(starts)) // 2, density.target.shape
+    radii = _RADII[:: len(_RADII) // pairs][:pairs, None].astype(starts.dtype)
+    noise = standard.normal(stream.expand((pairs, size)), starts.dtype) * radii
+    unit = jnp.where((starts[0] == 0) | (density.ends > 0), 1, jnp.abs(starts[0]))
+    finders = np.where(np.arange(budget.ascents) < len(starts), -1, 1).astype(np.int32)
+
+    def from_there(_: Array, state: tuple[Box | None, Maxima]) -> tuple[Box | None, Maxima]:
+        own = density.on(state[0])
+        origins = _unconstrained(own, starts)
+        places = jnp.vstack([origins, origins[0] + unit * noise, origins[0] - unit * noise])
+        found = Maxima.reached_by(maximise(own, places, jnp.diag(unit)))._replace(finders=finders)
+        own, found = with_seams_clear(own, distinct(own, stacked(found, empty), budget.rows))
+        return own.box, found
+
+    frames = jnp.broadcast_to(jnp.diag(unit), (budget.rows, size, size))
+    heights = jnp.full(budget.rows, -np.inf, unit.dtype)
+    empty = Maxima(0 * frames[:, 0], frames, frames, heights, jnp.zeros(budget.rows, jnp.int32))
+    # A mode on a seam is seen whole only the second time, when the seam has moved.
+    box, found = loops.fori_loop(1 + any(density.periodic), from_there, (density.box, empty))
+    return density.on(box), found, unit
+
+
+def _tempered(
+    density: Unconstrained, region: Region, budget: Budget, level: Array, stream: Stream
+) -> Population:
+    """From a law that covers a whole interval with its ends, and else far more than the region."""
+    broad = region.spread + jnp.where(density.ends == 1, 1, _BROAD * region.deviations)
+    centre, scale = loops.choose(density.ends == 2, (0.0, 2.0), (region.centre, broad))
+    moves = jnp.ceil(_MOVES * level).astype(jnp.int32)
+    return temper(density, centre, scale, budget.population, moves, stream)
+
+
+def _search(
+    density: Unconstrained,
+    region: Region,
+    given: Maxima,
+    population: Population,
+    budget: Budget,
+    level: Array,
+    thorough: Array,
+    stream: Stream,
+) -> Maxima:
+    """Run ascents from unexplained points, until they lead to nothing new that matters."""
+
+    def next_pass(state: tuple[Array, Maxima, Array, Array]) -> tuple[Array, Maxima, Array, Array]:
+        number, known, long, _ = state
+        luck, shift = stream.at_trial(number).expand((budget.population + sweep.CHUNK,)).bits()
+        chunks = jnp.ceil(level * jnp.where(long, budget.thorough, budget.quick)).astype(jnp.int32)
+        z, surprise = sweep.unexplained(density, region, known, chunks, shift[: len(known.z.T) + 1])
+        merits = _remoteness(known, population), surprise
+        luck = jnp.split((luck >> 9).astype(surprise.dtype) / 2**23, [budget.population])
+        # Without luck, all the ascents would begin in the one most striking basin.
+        alive, stray = (
+            lax.top_k(merit * (1 + 0.5 * u), budget.ascents)[1]
+            for merit, u in zip(merits, luck, strict=True)
+        )
+        alive = alive.at[0].set(jnp.argmax(population.log_f).astype(alive.dtype))
+        from_population = thorough & (np.arange(budget.ascents) < (budget.ascents + 1) // 2)
+        starts = jnp.where(from_population, population.z[:, alive], z[:, stray[::-1]])
+        reached = Maxima.reached_by(maximise(density, starts.T, region.root))
+        known = distinct(density, stacked(known.by(_OLD), reached.by(_NEW)), budget.rows)
+        is_new = (known.finders == _NEW) & (known.height > -np.inf)
+        # A long sweep pays only once the short ones are explained.
+        next_long = thorough & ~long & ~jnp.any(is_new)
+        return number + 1, known, next_long, thorough & jnp.any(is_new & known.matters) | next_long
+
+    first = jnp.int32(0), given, jnp.bool_(False), jnp.bool_(True)
+    return loops.while_loop(lambda now: now[3] & (now[0] < _MOST_PASSES), next_pass, first)[1]
+
+
+def _remoteness(known: Maxima, population: Population) -> Array:
+    """From 0 at a maximum to 1 beyond the bulk of all of them, or -1 where the density is zero."""
+    edge = jnp.full_like(population.log_f, _bulk_radius(known))
+    distances = known.least(lambda row: known.squared_distances(row, population.z), edge)
+    return jnp.where(population.log_f > -np.inf, distances / edge, -1)
+
+
+def _bulk_radius(known: Maxima) -> float:
+    """The squared distance within which even a skewed mode has most of its mass."""
+    return 4.0 * known.z.shape[1] + 20
+
+
+def _inhabited(known: Maxima, populations: Population) -> Array:
+    """For each maximum and each population, whether a point of that lies in its bulk."""
+
+    def next_row(row: Array, flags: Array) -> Array:
+        distances = jax.vmap(known.squared_distances, (None, 0))(row, populations.z)
+        within = (distances < _bulk_radius(known) / 2) & (populations.log_f > -np.inf)
+        return flags.at[row].set(jnp.any(within, axis=1))
+
+    return loops.fori_loop(known.count, next_row, jnp.zeros((len(known.z), 2), bool))
+
+
+def _bulk(known: Maxima, population: Population) -> Maxima:
+    """A normal law with the population's moments, if most of it lies away from all the maxima.
+
+    So it does in a funnel, whose density is highest in a neck that holds next to no mass.
+    """
+    z, log_f = population
+    centre = jnp.mean(z, axis=1)
+    frame = (z - centre[:, None]) / math.sqrt(log_f.size)
+    found = Maxima.of(centre[None], frame[None], jnp.mean(log_f)[None] + len(z) / 2)
+    return found.only(jnp.mean(_remoteness(known, population) == 1) > 0.5)
