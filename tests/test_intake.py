@@ -11,7 +11,8 @@ import numpy as np
 import pytest
 
 import jaxmc as mc
-from jaxmc.intake.targets import integer_target, problem_of, setting_of
+from jaxmc.intake.settings import setting_of
+from jaxmc.intake.targets import integer_target, problem_of
 
 PACKAGE = pathlib.Path(mc.__file__).parent
 DENSITIES = {"log_density", "log_mass"}
@@ -56,6 +57,7 @@ def test_one_module_reads_the_support_of_a_target():
     }
     assert readers == {
         "intake/supports.py",
+        "constraints.py",  # Their ends.
         "distributions/foreign/adapter.py",  # The ends of a law.
         "proposals/tuning/tune.py",  # Bounds on parameters.
         "variates/transforms.py",  # The range of a CDF's argument.

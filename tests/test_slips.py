@@ -7,7 +7,8 @@ import pytest
 from scipy import stats
 
 import jaxmc as mc
-from jaxmc.intake.targets import problem_of, real_target, setting_of
+from jaxmc.intake.settings import setting_of
+from jaxmc.intake.targets import problem_of, real_target
 from tests.laws import assert_law
 
 INF = np.inf

@@ -94,7 +94,7 @@ def sample_vectors(
     draws = Draws(
         parts.trials, log_m, report.status, x, rate, setting.target, False, False, bool(throw),
         _method="mixture", _error=error, _layout=setting.layout,
-        _searched=Searched(fitted.found.modes, fitted.found.box, fitted.bijection),
+        _searched=Searched(fitted.found.modes, fitted.found.box, fitted.bijection, fitted.fit),
     )  # fmt: skip
     return enforced(draws, report, setting, throw)
 

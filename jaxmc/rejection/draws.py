@@ -220,9 +220,9 @@ class Draws:
         )
         if not x.size or (searched is None and target.low.ndim > ok.ndim):
             return None
-        find, source = (modes_on_a_line, target) if searched is None else (modes_found, searched)
+        find = over_batch(modes_on_a_line if searched is None else modes_found, ok)
         points, mass = (
-            unless_failed(ok, each) for each in over_batch(find, ok)(source, meshes.gathered(x))
+            unless_failed(ok, each) for each in find(target, meshes.gathered(x), searched)
         )
         if is_readable(mass) and not ok.ndim:
             is_mode = np.isfinite(points).all(1) if searched else np.asarray(mass) > 0

@@ -13,7 +13,8 @@ from jaxmc.checks.status import unless_failed
 from jaxmc.formulas.target import Target
 from jaxmc.intake.bijections import Bijection
 from jaxmc.proposals.fitting.box import Box, inside, outside
-from jaxmc.proposals.fitting.search.maxima import VALLEY, Maxima
+from jaxmc.proposals.fitting.rounds import Fit
+from jaxmc.proposals.fitting.search.maxima import VALLEY, Maxima, heads_of, is_unbroken
 from jaxmc.runtime import loops
 from jaxmc.runtime.compiled import compiled
 from jaxmc.runtime.portable import Portable
@@ -21,6 +22,7 @@ from jaxmc.runtime.portable import Portable
 _DF = (
     20.0  # Of the Student law that stands for a mode. With lighter tails, a skewed one loses draws.
 )
+_BATCH = 4096
 _KNOTS, _MOST_ON_A_LINE = 4096, 128
 
 
@@ -45,37 +47,56 @@ class Modes(Portable):
 
 
 class Searched(NamedTuple):
-    """The maxima that a search found, and the maps from their coordinates to the user's."""
+    """The maxima that a search found in the coordinates of `box`, and the fit that followed."""
 
     maxima: Maxima
     box: Box | None
     bijection: Bijection
+    fit: Fit
 
 
 @compiled
-def modes_found(searched: Searched, x: Array) -> tuple[Array, Array]:
-    """Flat points and their masses. Each draw goes to the mode that has most density there."""
-    maxima, box, bijection = searched
-    y, size = (
-        bijection.inverse(x.reshape(-1, x.shape[-1]).astype(maxima.z.dtype)).T,
-        len(maxima.z.T),
-    )
-    z = outside(box, y if box is None else box.wrapped(y, bijection.mask("periodic")))
+def modes_found(target: Target, x: Array, searched: Searched) -> tuple[Array, Array]:
+    """Flat points and their masses.
 
-    def next_mode(row: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
-        fall = 0.5 * (_DF + size) * jnp.log1p(maxima.squared_distances(row, z) / _DF)
-        height = maxima.height[row] - fall
-        return loops.choose(height > best[0], (height, row), best)
+    A draw goes to the maximum, or the fitted component, that has most density there. A component
+    belongs to the likeliest maximum that no valley parts it from.
+    """
+    maxima, box, bijection, fit = searched
+    count, size = maxima.z.shape
 
-    nowhere = jnp.full(z.shape[1], -np.inf, z.dtype), jnp.zeros(z.shape[1], jnp.int32)
-    chosen = loops.fori_loop(maxima.count, next_mode, nowhere)[1]
-    mass = jnp.bincount(chosen, length=len(maxima.z)).astype(z.dtype) / z.shape[1]
+    def log_f(z: Array) -> Array:
+        y, log_volume = inside(box, z)
+        x, log_jacobian = bijection.forward(y.T)
+        return jnp.nan_to_num(target(x) + log_jacobian + log_volume, nan=-np.inf)
+
+    def by_laplace(z: Array) -> Array:
+        distances = jax.vmap(maxima.squared_distances, (0, None))(jnp.arange(count), z)
+        log_g = maxima.height[:, None] - 0.5 * (_DF + size) * jnp.log1p(distances / _DF)
+        return jnp.where(log_g < np.inf, log_g - fit.log_normalizer, -np.inf)
+
+    centres = outside(box, inside(fit.box, fit.mixture.loc[:-1].T)[0])
+    reached = jax.lax.map(lambda z: is_unbroken(log_f, centres.T, z), maxima.z)
+    likely = by_laplace(centres)
+    owners = jnp.argmax(jnp.where(reached | ~jnp.any(reached, axis=0), likely, -np.inf), axis=0)
+    heads = heads_of(log_f, maxima, any_width=True)
+
+    def mode_of(point: Array) -> Array:
+        y = bijection.inverse(point)[:, None]
+        y = y if box is None else box.wrapped(y, bijection.mask("periodic"))
+        z, fitted = outside(box, y), outside(fit.box, y)
+        terms = fit.mixture.terms(fit.mixture.whiten(fitted))[:-1] - inside(fit.box, fitted)[1]
+        best = jnp.argmax(jnp.vstack([by_laplace(z) - inside(box, z)[1], terms]))
+        return jnp.append(heads, heads[owners])[best]
+
+    chosen = jax.lax.map(mode_of, x.reshape(-1, x.shape[-1]).astype(target.real), batch_size=_BATCH)
+    mass = jnp.bincount(chosen, length=count).astype(target.real) / chosen.size
     points = bijection.forward(inside(box, maxima.z.T)[0].T)[0]
-    return _ranked(points, mass, maxima.height > -np.inf)
+    return _ranked(points, mass, (maxima.height > -np.inf) & (heads == np.arange(count)))
 
 
 @compiled
-def modes_on_a_line(target: Target, x: Array) -> tuple[Array, Array]:
+def modes_on_a_line(target: Target, x: Array, _: None) -> tuple[Array, Array]:
     """For draws of one number: the stretches between valleys of the density."""
     ranked = jnp.sort(x.ravel())
     knots = ranked[np.linspace(0, x.size - 1, min(x.size, _KNOTS)).round().astype(int)]

@@ -1,4 +1,4 @@
-"""The parts of a fitted proposal: its Student laws, its map onto a box, and its climbers."""
+"""The parts of a fitted proposal: its Student laws, its map onto a box, and its ascents."""
 
 import jax
 import jax.numpy as jnp
@@ -7,11 +7,11 @@ import pytest
 from scipy import stats
 
 from jaxmc.formulas.set_up import set_up
-from jaxmc.intake.targets import setting_of
+from jaxmc.intake.settings import setting_of
 from jaxmc.proposals.fitting.box import Box
-from jaxmc.proposals.fitting.landscape import Landscape
 from jaxmc.proposals.fitting.mixture import Mixture
-from jaxmc.proposals.fitting.modes import climb
+from jaxmc.proposals.fitting.search.newton import maximise
+from jaxmc.proposals.fitting.unconstrained import Unconstrained
 from jaxmc.streams.stream import Stream
 from tests.laws import assert_law
 
@@ -54,11 +54,11 @@ def test_each_map_onto_a_box_has_its_slope_and_its_inverse(dtype):
     np.testing.assert_allclose(back, z, atol=2e-5)
 
 
-def test_a_climber_that_is_stuck_far_below_a_mode_gives_up():
+def test_an_ascent_that_is_stuck_far_below_a_mode_gives_up():
     """On a plateau its frame grows sixteenfold at each step, which counts the steps."""
     log_f = lambda x: jnp.where(x[0] > 100, -1e6 - 0 * x[1], -(x @ x) / 2)
-    land = Landscape.of(setting_of(log_f, np.zeros(2), None).target)
-    modes = set_up(climb)(land, np.float32([[3, 1], [1e30, 0]]), np.eye(2, dtype=np.float32))
+    density = Unconstrained.of(setting_of(log_f, np.zeros(2), None).target)
+    modes = set_up(maximise)(density, np.float32([[3, 1], [1e30, 0]]), np.eye(2, dtype=np.float32))
     np.testing.assert_allclose(modes.z[0], 0, atol=1e-3)
     assert modes.settled.tolist() == [True, False]
     assert modes.frame[1, 1, 1] < 16.0**12

@@ -77,7 +77,7 @@ class StudentMixture(Distribution):
         log_g = self._mixture.log_prob(z) - inside(self._box, z)[1]
         if self._box is None:
             return log_g
-        return jnp.where(jnp.any((x.T < self._box.low) | (x.T > self._box.high), 0), -np.inf, log_g)
+        return jnp.where(jnp.any((self._box.low > x.T) | (self._box.high < x.T), 0), -np.inf, log_g)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         box = state["_box"] and Box(*state["_box"])

@@ -55,7 +55,7 @@ class Unconstrained:
         """The points x in the support, and the log-density of z, which may be NaN or +inf."""
         x, log_volume = apart(inside(self.box, z))
         values = jax.vmap(self.target.unconfined, 1)(x)
-        return x, values + log_volume
+        return x, _unless_overflowed(x, values + log_volume)
 
     def log_f(self, z: Array) -> Array:
         """The log-density of z, with -inf in place of NaN and +inf."""
@@ -68,8 +68,13 @@ class Unconstrained:
         if self.box is not None:  # Its map takes each coordinate by itself.
             (x, log_slopes), (stretch, pull) = jax.jvp(self.box.inside, (z,), (jnp.ones_like(z),))
         values, slopes = self.with_gradient_at(apart(x))
-        return values + jnp.sum(log_slopes, axis=0), slopes * stretch + pull
+        return _unless_overflowed(x, values + jnp.sum(log_slopes, axis=0)), slopes * stretch + pull
 
     def with_gradient_at(self, x: Array) -> tuple[Array, Array]:
         """The target's own log-density and gradient, at points of the support."""
         return jax.vmap(functools.partial(with_gradient, self.target.unconfined), 1, (0, 1))(x)
+
+
+def _unless_overflowed(x: Array, log_f: Array) -> Array:
+    """Past the largest float x stays the same, so the volume would grow with nothing to stop it."""
+    return jnp.where(jnp.all(jnp.abs(x) < jnp.finfo(x.dtype).max, axis=0), log_f, -np.inf)

@@ -138,4 +138,4 @@ def _ridge(density: Unconstrained, known: Maxima, base: Array) -> Array:
     log_f = _heights(density, base[:, None, None, None] + steps)
     across, lengthwise = jnp.max(jnp.abs(log_f - log_f[..., :1]), axis=1)
     is_level = (across[:-_LONGER] > 1) & (lengthwise[_LONGER:] < across[:-_LONGER])
-    return jnp.where(known.is_thin & jnp.any(is_level), ways[:, 1], 0)
+    return jnp.where(known.thin[0] & jnp.any(is_level), ways[:, 1], 0)

@@ -20,7 +20,7 @@ from jaxmc.proposals.fitting.unconstrained import Unconstrained
 from jaxmc.runtime import loops
 
 NEGLIGIBLE = 14.0  # A maximum with exp(-this) of the heaviest one's mass does not matter.
-_BETWEEN = np.array([0.1, 0.3, 0.5, 0.7, 0.9])  # Where a valley is looked for.
+_ALONG = np.array([0, 0.1, 0.3, 0.5, 0.7, 0.9, 1])  # Where a valley is looked for.
 VALLEY = 0.5  # In log f. Two equal normal laws have such a valley at 3 deviations apart.
 _IN_THE_TAILS = 16  # Times d + 2: the squared distance within which a Student law covers a point.
 _THINNEST = 64  # Floats across a ridge.
@@ -87,13 +87,19 @@ class Maxima(NamedTuple):
         return jnp.max(jnp.abs(self.root), axis=-1)
 
     @property
-    def is_thin(self) -> Array:
-        """Whether the heaviest is a ridge too narrow for the floats along its length."""
-        return jnp.any(jnp.diagonal(self.root[0]) < _THINNEST * floats.spacing(self.deviations[0]))
+    def thin(self) -> Array:
+        """For each row, whether it is too narrow for floats to follow, which spoils its mass."""
+        least = floats.spacing(jnp.maximum(_THINNEST * self.deviations, jnp.abs(self.z)))
+        return jnp.any(jnp.diagonal(self.root, axis1=1, axis2=2) < least, axis=1)
 
     def only(self, kept: Array) -> "Maxima":
         """With the other rows emptied."""
         return self._replace(height=jnp.where(kept, self.height, -np.inf))
+
+    def heaviest(self, rows: int) -> "Maxima":
+        """So many rows, in order."""
+        order = jnp.argsort(-self.log_mass)[:rows]
+        return jax.tree.map(lambda x: x[order], self)
 
     def by(self, finders: Array | int) -> "Maxima":
         """With the same finders for every row."""
@@ -126,26 +132,38 @@ def stacked(*tables: Maxima) -> Maxima:
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), *tables)
 
 
-def distinct(density: Unconstrained, found: Maxima, rows: int) -> Maxima:
-    """So many of the heaviest, where each takes over the finders of those that it stands for."""
-    (count, size), mass = found.z.shape, found.log_mass
+def is_unbroken(log_f: Callable[[Array], Array], starts: Array, ends: Array) -> Array:
+    """For each pair of rows, whether the line between them crosses no valley."""
+    points = starts.T[..., None] + (ends - starts).T[..., None] * _ALONG.astype(starts.dtype)
+    heights = log_f(points.reshape(len(points), -1)).reshape(points.shape[1:])
+    low = jnp.minimum(heights[:, 0], heights[:, -1])
+    return jnp.min(heights, axis=1) >= low - VALLEY - floats.spacing(low)
+
+
+def heads_of(log_f: Callable[[Array], Array], found: Maxima, any_width: bool = False) -> Array:
+    """For each row, the highest one that stands for it.
+
+    Unless `any_width`, a wide maximum stays apart from a narrow one, whose component could not
+    cover it.
+    """
+    (count, size), mass, height = found.z.shape, found.log_mass, found.height
     gaps = jnp.matmul(found.inverse, found.z.T - found.z[..., None], precision=EXACT)
     own = jnp.arange(count, dtype=jnp.int32)
-    height = found.height[:, None]
-    higher = (height > found.height) | ((height == found.height) & (own[:, None] < own))
+    higher = (height[:, None] > height) | ((height[:, None] == height) & (own[:, None] < own))
     distances = jnp.where(higher, jnp.nan_to_num(jnp.sum(gaps**2, axis=1), nan=np.inf), np.inf)
     nearest = jnp.argmin(distances, axis=0).astype(jnp.int32)
-    steps = (found.z[nearest] - found.z).T[..., None] * _BETWEEN.astype(mass.dtype)
-    between = density.log_f((found.z.T[..., None] + steps).reshape(size, -1)).reshape(count, -1)
     near = jnp.min(distances, axis=0) < _IN_THE_TAILS * (size + 2)
-    joins = jnp.min(between, axis=1) >= found.height - VALLEY - floats.spacing(found.height)
-    joins &= (near | (mass < mass[nearest] - NEGLIGIBLE / 2)) & higher[nearest, own]
-    head = jnp.where(joins, nearest, own)
-    head = loops.fori_loop(count.bit_length(), lambda _, head: head[head], head)
+    joins = higher[nearest, own] & (any_width | near | (mass < mass[nearest] - NEGLIGIBLE / 2))
+    head = jnp.where(joins & is_unbroken(log_f, found.z, found.z[nearest]), nearest, own)
+    return loops.fori_loop(count.bit_length(), lambda _, head: head[head], head)
+
+
+def distinct(density: Unconstrained, found: Maxima, rows: int) -> Maxima:
+    """So many of the heaviest, where each takes over the finders of those that it stands for."""
+    head, own = heads_of(density.log_f, found), np.arange(len(found.z), dtype=np.int32)
     members = (head == own[:, None]) & (found.height > -np.inf)
     found = found._replace(finders=lax.reduce_or(jnp.where(members, found.finders, 0), (1,)))
-    order = jnp.argsort(jnp.where(joins, np.inf, -mass))[:rows]
-    return jax.tree.map(lambda x: x[order], found.only(~joins))
+    return found.only(head == own).heaviest(rows)
 
 
 def with_seams_clear(density: Unconstrained, found: Maxima) -> tuple[Unconstrained, Maxima]:

@@ -35,7 +35,7 @@ WITNESSES = 256
 _QUICK, _THOROUGH = 2, (3, 8)  # Searches: so many, or from the least to the most.
 _HARDER = 1.5  # The factor in effort for each search beyond the least.
 _DOUBT = 1e-3  # The most mass that may lie in modes which only one search found.
-_MOVES = 6  # At each temperature.
+_MOVES = 4  # At each temperature.
 _MOST_PASSES = 24
 _RADII = np.array([1, 1, 2, 2, 4, 8, 16, 64])  # Of the first ascents, on both sides of the start.
 _BROAD = 30  # The population starts over so many deviations of the heaviest mode.
@@ -101,11 +101,11 @@ def find_modes(
     """`starts` has a row for each of the user's points in the support, and at least one."""
     budget, (for_start, for_searches) = Budget.of(density, len(starts)), stream.split(3)[::2]
     density, known, unit = _from_starts(density, starts, budget, for_start)
-    start, given = _unconstrained(density, starts)[0], known.only(known.finders < 0)
-    given = jax.tree.map(lambda x: x[jnp.argsort(-given.log_mass)], given)
+    start = _unconstrained(density, starts)[0]
+    given = known.only(known.finders < 0).heaviest(budget.rows)
 
     def is_rugged(known: Maxima) -> Array:
-        return (known.count != 1) | known.is_thin
+        return (known.count != 1) | known.thin[0]
 
     def doubt(known: Maxima) -> Array:
         return jnp.where(known.finders & (known.finders - 1) == 0, known.shares, 0)
@@ -130,8 +130,9 @@ def find_modes(
             lambda: now.population,
         )
         found = _search(density, region, given, population, budget, level, thorough, for_passes)
-        found = stacked(found, _bulk(found, population))
-        known = distinct(density, stacked(now.known, found.by(2 << now.number)), budget.rows)
+        bulk = _bulk(found, population)
+        pooled = stacked(now.known, stacked(found, bulk).by(2 << now.number))
+        known = distinct(density, pooled.only(~pooled.thin | (bulk.count == 0)), budget.rows)
         # A population that reached a mode has found it, if no ascent began there.
         both = jax.tree.map(lambda *x: jnp.stack(x), now.population, population)
         votes = jnp.where(_inhabited(known, both), jnp.array([1, 2], jnp.int32) << now.number, 0)
@@ -150,7 +151,7 @@ def find_modes(
     report = end.report.then(
         verdicts.first_of(
             (known.count == 0, Cause.NO_MASS),
-            (known.is_thin, Cause.THIN),
+            (known.thin[0], Cause.THIN),
             (jnp.sum(lone) >= _DOUBT, Cause.DISAGREEMENT),
             x=x[:, 0],
             log_f=log_f[0],
@@ -238,12 +239,18 @@ def _search(
         alive = alive.at[0].set(jnp.argmax(population.log_f).astype(alive.dtype))
         from_population = thorough & (np.arange(budget.ascents) < (budget.ascents + 1) // 2)
         starts = jnp.where(from_population, population.z[:, alive], z[:, stray[::-1]])
-        reached = Maxima.reached_by(maximise(density, starts.T, region.root))
-        known = distinct(density, stacked(known.by(_OLD), reached.by(_NEW)), budget.rows)
+        ascents = maximise(density, starts.T, region.root)
+        reached = Maxima.reached_by(ascents).by(_NEW * ascents.settled)
+        known = distinct(density, stacked(known.by(_OLD), reached), budget.rows)
         is_new = (known.finders == _NEW) & (known.height > -np.inf)
         # A long sweep pays only once the short ones are explained.
         next_long = thorough & ~long & ~jnp.any(is_new)
-        return number + 1, known, next_long, thorough & jnp.any(is_new & known.matters) | next_long
+        return (
+            number + 1,
+            known,
+            next_long,
+            thorough & jnp.any(is_new & known.matters & ~known.thin) | next_long,
+        )
 
     first = jnp.int32(0), given, jnp.bool_(False), jnp.bool_(True)
     return loops.while_loop(lambda now: now[3] & (now[0] < _MOST_PASSES), next_pass, first)[1]
