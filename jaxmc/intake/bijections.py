@@ -60,9 +60,19 @@ def _round(y: Array, low: Array, high: Array) -> tuple[Array, Array]:
 
 
 def _exp(logs: Array) -> tuple[Array, Array]:
-    x, info = jnp.exp(logs), jnp.finfo(logs.dtype)
-    held = jnp.clip(x, info.tiny, info.max)
+    x = jnp.exp(logs)
+    held = jnp.clip(x, *_range_of(x))
     return held, jnp.where(x == held, logs, np.nan)
+
+
+def _log(x: Array) -> Array:
+    least, most = _range_of(x)
+    return jnp.where((x > least) & (x < most / 2), jnp.log(x), np.nan)
+
+
+def _range_of(x: Array) -> tuple[float, float]:
+    """Of a positive float, with room for a sum of many."""
+    return float(jnp.finfo(x.dtype).tiny), float(jnp.finfo(x.dtype).max) / 2**20
 
 
 def _to_simplex(y: Array, *_: Array) -> tuple[Array, Array]:
@@ -73,7 +83,8 @@ def _to_simplex(y: Array, *_: Array) -> tuple[Array, Array]:
 
 
 def _from_simplex(x: Array, *_: Array) -> Array:
-    return jnp.log(x[..., :-1]) - jnp.log(x[..., -1:])
+    logs = _log(x)
+    return logs[..., :-1] - logs[..., -1:]
 
 
 def _to_rising(y: Array, *_: Array) -> tuple[Array, Array]:
@@ -83,7 +94,7 @@ def _to_rising(y: Array, *_: Array) -> tuple[Array, Array]:
 
 
 def _from_rising(x: Array, *_: Array) -> Array:
-    return jnp.concatenate([x[..., :1], jnp.log(jnp.diff(x))], -1)
+    return jnp.concatenate([x[..., :1], _log(jnp.diff(x))], -1)
 
 
 def _to_above(y: Array, low: Array, _: Array) -> tuple[Array, Array]:
@@ -160,8 +171,8 @@ _KINDS = {
     "integer": _Kind(_round, holds=lambda x: x % 1 == 0),
     "simplex": _Kind(_to_simplex, _from_simplex, lambda x: _is_one(x.sum(-1)), 1, lambda k: k - 1),
     "ordered": _ordered(_to_rising, _from_rising),
-    "ordered_above": _ordered(_to_above, lambda *x: jnp.log(_gaps(*x)[..., :-1])),
-    "ordered_below": _ordered(_to_below, lambda *x: jnp.log(_gaps(*x)[..., 1:])),
+    "ordered_above": _ordered(_to_above, lambda *x: _log(_gaps(*x)[..., :-1])),
+    "ordered_below": _ordered(_to_below, lambda *x: _log(_gaps(*x)[..., 1:])),
     "ordered_above_below": _ordered(_to_between, lambda *x: _from_simplex(_gaps(*x))),
     "corr_cholesky": _Kind(_to_factor, _from_factor, _is_factor, 2, lambda k, _: k * (k - 1) // 2),
 }

@@ -52,5 +52,9 @@ class ConstrainedMixture(StudentMixture):
         else:
             z = outside(box, y)
             log_g = self._mixture.log_prob(z) - inside(box, z)[1]
+        # Draws that are nearer to the boundary than floats can tell pile up on it.
+        log_jacobian = bijection.forward(y.T)[1]
+        is_inside = jnp.all(jnp.isfinite(y), axis=0) & jnp.isfinite(log_jacobian)
+        log_g = jnp.where(is_inside, log_g - log_jacobian, np.inf)
         holds = [*bijection.holds(x), jnp.all((x >= self._low) & (x <= self._high), axis=1)]
-        return jnp.where(jnp.all(jnp.stack(holds), 0), log_g - bijection.forward(y.T)[1], -np.inf)
+        return jnp.where(jnp.all(jnp.stack(holds), axis=0), log_g, -np.inf)

@@ -5,6 +5,7 @@ coordinate after another, each from its conditional Student law, and an integer 
 the next coordinate is conditioned on it. The density is then a product of scalar terms.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -51,13 +52,18 @@ def log_prob(mixture: Mixture, box: Box, whole: np.ndarray, y: Array) -> Array:
     t, scale = white / spread, spread * jnp.diagonal(mixture.root, axis1=1, axis2=2)[..., None]
     reals = StudentT(order).log_prob(t) - jnp.log(scale) - box.inside(z)[1]
 
-    low = jnp.where(y - 1 < box.low, -np.inf, box.outside(y - 0.5) - z)[whole] / scale[:, whole]
-    high = jnp.where(y + 1 > box.high, np.inf, box.outside(y + 0.5) - z)[whole] / scale[:, whole]
-    law, t = StudentT(order[:, whole]), t[:, whole]
+    own, y, z = Box(*(x[whole] for x in box)), y[whole], z[whole]
+    law, t, scale = StudentT(order[:, whole]), t[:, whole], scale[:, whole]
+    low = t + jnp.where(y - 1 < own.low, -np.inf, own.outside(y - 0.5) - z) / scale
+    high = t + jnp.where(y + 1 > own.high, np.inf, own.outside(y + 0.5) - z) / scale
     side = jnp.where(t > 0, -1, 1)  # The smaller tail is the accurate one.
-    wide = jnp.log(jnp.abs(law.cdf(side * (t + high)) - law.cdf(side * (t + low))))
-    nodes = t + (low + high) / 2 + (high - low) / 2 * _NODES.astype(y.dtype)[:, None, None, None]
-    terms = law.log_prob(nodes) + np.log(_WEIGHTS / 2).astype(y.dtype)[:, None, None, None]
-    integers = jnp.where(high - low < _NARROW, total_of(terms) + jnp.log(high - low), wide)
+    wide = jnp.log(jnp.abs(law.cdf(side * high) - law.cdf(side * low)))
+
+    def at_node(node: Array, weight: Array) -> Array:
+        there = own.outside(y + node / 2)
+        return law.log_prob(t + (there - z) / scale) - own.inside(there)[1] + jnp.log(weight / 2)
+
+    narrow = total_of(jax.vmap(at_node)(_NODES.astype(y.dtype), _WEIGHTS.astype(y.dtype)))
+    integers = jnp.where(high - low < _NARROW, narrow - jnp.log(scale), wide)
     logs = jnp.sum(reals[:, ~whole], axis=1) + jnp.sum(integers, axis=1)
     return total_of(mixture.log_weight[:, None] + logs)
