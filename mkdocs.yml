@@ -61,6 +61,7 @@ nav:
       - Devices: devices.md
   - Reference:
       - Sampling a formula: reference/sampling.md
+      - Constraints: reference/constraints.md
       - Estimates: reference/estimates.md
       - Distributions: reference/distributions.md
       - jaxmc.random: reference/random.md

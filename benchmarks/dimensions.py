@@ -12,7 +12,7 @@ from benchmarks.timing import heading, line, seconds, verdict
 
 DRAWS, WARMUP = 10**5, 1000
 CHAINS = (1, 16, 128)
-EVALUATIONS, FOR_THE_FIT = 10**6, 200_000  # 50 rounds take 154,000, and the modes under 40,000.
+EVALUATIONS, FOR_THE_FIT = 10**6, 200_000
 RUNS = 12
 
 
@@ -94,10 +94,9 @@ def against_nuts(only):
     for name, (make, target) in MODELS.items():
         if any(word.lower() in name.lower() for word in only):
             log_density, size = make()
-            draw = lambda key, f=log_density, size=size: jaxmc.sample(
-                key, f, DRAWS, init=jnp.zeros(size)
-            )
-            draws, compiling, ours = timed(draw, jax.random.key(0))
+            # With a traced start, the search and the fit are part of the run that is timed.
+            draw = lambda key, init, f=log_density: jaxmc.sample(key, f, DRAWS, init=init)
+            draws, compiling, ours = timed(draw, jax.random.key(0), jnp.zeros(size))
             theirs, chains, their_compiling = nuts(blackjax, log_density, size)
             ratio, rate = theirs / ours, float(draws.acceptance_rate)
             line(

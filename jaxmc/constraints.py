@@ -5,7 +5,8 @@ value, with no Jacobian, and give an example of it in `init`.
 
 >>> log_f = lambda p: jnp.sum(jnp.log(p["shares"])) + 4 * jnp.cos(p["angle"])
 >>> init = {"shares": jnp.ones(3) / 3, "angle": 1.0}
->>> support = {"shares": jaxmc.constraints.simplex, "angle": jaxmc.constraints.periodic(0, 2 * jnp.pi)}
+>>> from jaxmc.constraints import periodic, simplex
+>>> support = {"shares": simplex, "angle": periodic(0, 2 * jnp.pi)}
 >>> draws = jaxmc.sample(key, log_f, 20_000, init=init, support=support)
 >>> print(f"{draws.samples['shares'].mean():.2f} {draws.log_normalizer:.1f}")
 0.33 -0.5

@@ -65,7 +65,8 @@ def test_importing_changes_no_setting_and_loads_no_extra():
     script = (
         "import sys, jax; before = dict(jax.config.values); import jaxmc;"
         "assert all(jax.config.values[name] == value for name, value in before.items());"
-        "assert not {'matplotlib', 'optax', 'tqdm', 'numpyro', 'distrax', 'arviz'} & set(sys.modules);"
+        "extras = {'arviz', 'matplotlib', 'optax', 'tqdm', 'numpyro', 'distrax'};"
+        "assert not extras & set(sys.modules);"
         "jax.config.update('jax_num_cpu_devices', 3)"  # Too late, had a back end been started.
     )
     subprocess.run([sys.executable, "-c", script], cwd=PACKAGE.parent, check=True)

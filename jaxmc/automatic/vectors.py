@@ -151,7 +151,7 @@ def _tally(parts: _Part) -> _Tally:
     log_g = jnp.max(parts.flaws.log_g, axis=0)
     likeliest = ((parts.flaws.log_g == log_g) & (log_g > -np.inf))[:, None]
     z = jnp.sum(jnp.where(likeliest, parts.flaws.z, 0), axis=0)
-    flaws = Flaws(jnp.sum(parts.flaws.count, axis=0), z, log_g)
+    flaws = Flaws(jnp.sum(parts.flaws.counts, axis=0), z, log_g)
     return _Tally(log_m, first / total, error, total, flaws, jnp.any(parts.stopped))
 
 
@@ -161,11 +161,11 @@ def _judge(fitted: Fitted, before: Report, tally: _Tally) -> tuple[Report, Array
     density, bijection, found, fit = fitted
     log_total = tally.log_m + jnp.log(tally.rate * tally.trials)
     flawed, unseen = loops.if_any(
-        tally.flaws.count > 0, lambda: judge_flaws(density, bijection, fit, tally.flaws, log_total)
+        tally.flaws.counts > 0, lambda: judge_flaws(density, bijection, fit, tally.flaws, log_total)
     )
-    are_few = found.modes.count >= len(fit.mixture.df)
+    are_few = found.modes.in_use >= len(fit.mixture.df)
     cases = (tally.stopped & are_few, Cause.TOO_FEW_COMPONENTS), (tally.stopped, Cause.HOPELESS)
-    amount = jnp.where(are_few, found.modes.count, tally.rate)
+    amount = jnp.where(are_few, found.modes.in_use, tally.rate)
     report = before.then(flawed).then(verdicts.first_of(*cases, x=fit.peak, amount=amount))
     return report, jnp.hypot(tally.error, unseen + jnp.sum(found.unseen))
 

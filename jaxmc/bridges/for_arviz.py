@@ -42,7 +42,7 @@ def to_arviz(draws: Draws | DetachedDraws | Chain) -> Any:
     def by_chain(x: Any) -> np.ndarray:
         return np.asarray(x).reshape(len(statuses), math.prod(x.shape[batch:rank]), *x.shape[rank:])
 
-    groups = {
+    groups: dict[str, Any] = {
         "posterior": {
             jax.tree_util.keystr(path, simple=True, separator=".") or "x": by_chain(leaf)
             for path, leaf in jax.tree.leaves_with_path(draws.samples)

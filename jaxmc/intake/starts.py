@@ -63,7 +63,7 @@ def as_rows(points: list[Any], layout: Layout, real: np.dtype, ends: Support) ->
 
 
 def dtype_of(init: Any, support: Any) -> np.dtype:
-    """The one dtype of all the leaves of a point: an integer only if each is, with no constraint."""
+    """The one dtype of all the leaves: an integer only if each is, and none has a constraint."""
     if not has_constraint(support) and all(
         is_whole(leaf.dtype) for leaf in jax.tree.leaves(as_point(init, "init"))
     ):

@@ -23,7 +23,7 @@ MORE_DOUBT = {"rejection": ", unless log_m is a proven bound", "mixture": ", or 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class DetachedDraws(Portable):
-    """The result of `Draws.detach`. It has the attributes and methods of `Draws`, with no gradient."""
+    """What `Draws.detach` gives: the attributes and methods of `Draws`, with no gradients."""
 
     samples: Any
     trials: Array

@@ -159,7 +159,7 @@ def test_with_traced_data_the_modes_get_the_components_that_are_asked_for(key):
     np.testing.assert_allclose(log_z, np.log(78), atol=0.01)
     assert np.sum(modes.mass > 0, axis=1).tolist() == [12, 12]
     assert np.isnan(modes.points[:, 12:]).all()
-    with pytest.raises(mc.SamplingError, match="12 modes that matter.*components=12"):
+    with pytest.raises(mc.SamplingError, match=r"12 modes that matter.*components=12"):
         mc.sample(
             key,
             functools.partial(row_of_modes, 12),

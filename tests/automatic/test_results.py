@@ -100,7 +100,7 @@ def test_a_batch_of_draws_can_be_detached(key, arviz):
     np.testing.assert_allclose(kept.expectation(jnp.square).value, [1, 4, 9], rtol=0.25)
     assert kept.modes.mass[:, 0].tolist() == [1, 1, 1]
     assert mc.to_arviz(kept).posterior["x"].shape == (3, 1000)
-    with pytest.raises(ValueError, match="came out of jax.vmap"):
+    with pytest.raises(ValueError, match=r"came out of jax\.vmap"):
         kept.summary()
     assert abs(jax.tree.map(lambda x: x[2], kept).summary()["x"]["sd"] - 3) < 0.4
 

@@ -56,7 +56,7 @@ def _at_modes(found: Found, components: int) -> Start:
 
 def _mixture(modes: Maxima, components: int) -> Mixture:
     """The modes, heaviest first, take turns at the components. The last is wide."""
-    slots, count, (_, size) = jnp.arange(components), jnp.maximum(modes.count, 1), modes.z.shape
+    slots, count, (_, size) = jnp.arange(components), jnp.maximum(modes.in_use, 1), modes.z.shape
     chosen, real = (slots % count).at[-1].set(0), modes.z.dtype
     copies = jnp.sum(chosen[:-1] == chosen[:-1, None], axis=1, dtype=real)
     weights = jnp.fmax(modes.shares[chosen[:-1]], _LEAST_WEIGHT / count.astype(real)) / copies

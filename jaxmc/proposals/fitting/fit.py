@@ -105,19 +105,15 @@ def fit_proposal(
     key, setting = arguments.as_key(key), setting_of(log_density, init, support)
     check_optimizer(optimizer)
     fitted, report = fit_to(setting, key, as_effort(effort), components, None, optimizer)
-    shape = (setting.layout.size,) if setting.shape is None else setting.shape
-    parts, fit = (fitted.fit.mixture, fitted.fit.box, shape), fitted.fit
-    plain = fitted.bijection.is_identity
-    law: Distribution = (
-        StudentMixture(*parts) if plain else ConstrainedMixture(*parts, fitted.bijection)
-    )
-    if setting.layout.whole:
-        fit = fit._replace(log_m=_highest_ratio(frozen(setting.target), law, fit.log_m))
-    law = (
-        law
-        if setting.shape is not None and not setting.layout.whole
-        else Structured(law, setting.layout)
-    )
+    is_array = setting.layout.is_array and not setting.layout.whole
+    shape = setting.layout.shapes[0] if is_array else (setting.layout.size,)
+    fit, layout = fitted.fit, setting.layout
+    vector = StudentMixture(fit.mixture, fit.box, shape)
+    if not fitted.bijection.is_identity:
+        vector = ConstrainedMixture(fit.mixture, fit.box, shape, fitted.bijection)
+    if layout.whole:
+        fit = fit._replace(log_m=_highest_ratio(frozen(setting.target), vector, fit.log_m))
+    law: Distribution = vector if is_array else Structured(vector, layout)
     report, draws, unseen = _check(fitted, report)
     numbers = _numbers(fitted.density.target, fit, report, draws, unseen)
     law, numbers, status = enforced((law, numbers, report.status), report, setting, throw)

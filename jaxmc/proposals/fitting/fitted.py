@@ -132,7 +132,7 @@ def _fit(
             (unseen > MOST_UNSEEN, Cause.BEYOND_FLOATS),
             x=searched.facts["x"],
             way=jnp.diff(found.unseen.reshape(2, -1), axis=0)[0],
-            amount=jnp.where(unseen > MOST_UNSEEN, unseen, modes.count),
+            amount=jnp.where(unseen > MOST_UNSEEN, unseen, modes.in_use),
         )
     )
     found = found._replace(modes=jax.tree.map(lambda x: x[:rows], modes))

@@ -5,7 +5,7 @@ To see that this is right, bisection finds the edge of such a region on the way 
 The weight f / g at the edge tells what the trials beyond it would have weighed.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -28,7 +28,7 @@ _HALVINGS = 16
 class Flaws(NamedTuple):
     """For each of a few groups of trials: how many were flawed, and the likeliest of those."""
 
-    count: Array
+    counts: Array
     z: Array
     log_g: Array
 
@@ -43,7 +43,7 @@ class Flaws(NamedTuple):
         flawed = ~(log_f < np.inf).reshape(-1, _GROUPS)
         log_g = jnp.where(flawed, log_g.reshape(-1, _GROUPS), -np.inf)
         new = z[:, jnp.argmax(log_g, axis=0) * _GROUPS + np.arange(_GROUPS)], jnp.max(log_g, axis=0)
-        count = self.count + jnp.sum(flawed, axis=0, dtype=z.dtype)
+        count = self.counts + jnp.sum(flawed, axis=0, dtype=z.dtype)
         return Flaws(count, *loops.choose(new[1] > self.log_g, new, self[1:]))
 
 
@@ -59,7 +59,7 @@ def judge_flaws(
     `log_total` is the log of the sum of f / g over all trials.
     """
 
-    def halve(number: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def halve(number: Array, state: Any) -> Any:
         good, bad, log_good, log_bad, x_bad = state
         z = jnp.where(number == 0, bad, 0.5 * good + 0.5 * bad)
         x, log_f = density.points(z)
@@ -72,7 +72,7 @@ def judge_flaws(
     first = jnp.broadcast_to(fit.peak[:, None], bad.shape), bad, blank + log_total, blank, bad
     good, _, log_good, log_bad, x = loops.fori_loop(_HALVINGS, halve, first)
     each = jnp.exp(log_good - fit.mixture.log_prob(good) - log_total)
-    lost = jnp.where(flaws.count > 0, flaws.count * each, 0)
+    lost = jnp.where(flaws.counts > 0, flaws.counts * each, 0)
     overflows = jnp.isnan(bijection.forward(x.T)[1])
     own, unseen = jnp.where(overflows, 0, lost), jnp.sum(jnp.where(overflows, lost, 0))
     is_flawed = ~(jnp.sum(own) <= _MOST_LOST)

@@ -1,7 +1,7 @@
 """The fitted mixture as a `Distribution`."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,7 +23,7 @@ _NO_GRADIENT = "A fitted proposal's draws have no derivative. Apply jax.lax.stop
 class StudentMixture(Distribution):
     """A mixture of multivariate Student laws, mapped onto a box. Its attributes are not public."""
 
-    _static = ("_shape",)
+    _static: ClassVar[tuple[str, ...]] = ("_shape",)
 
     def __init__(self, mixture: Mixture, box: Box | None, shape: Shape) -> None:
         self._mixture, self._box, self._shape = mixture, box, shape
@@ -84,7 +84,8 @@ class StudentMixture(Distribution):
         super().__setstate__(state | {"_mixture": Mixture(*state["_mixture"]), "_box": box})
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self._mixture.df.shape[-1]} components, event_shape={self._shape})"
+        count = self._mixture.df.shape[-1]
+        return f"{type(self).__name__}({count} components, event_shape={self._shape})"
 
 
 @compiled

@@ -5,6 +5,8 @@ coordinate after another, each from its conditional Student law, and an integer 
 the next coordinate is conditioned on it. The density is then a product of scalar terms.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -59,7 +61,7 @@ def log_prob(mixture: Mixture, box: Box, whole: np.ndarray, y: Array) -> Array:
     side = jnp.where(t > 0, -1, 1)  # The smaller tail is the accurate one.
     wide = jnp.log(jnp.abs(law.cdf(side * high) - law.cdf(side * low)))
 
-    def at_node(node: Array, weight: Array) -> Array:
+    def at_node(node: Any, weight: Any) -> Array:
         there = own.outside(y + node / 2)
         return law.log_prob(t + (there - z) / scale) - own.inside(there)[1] + jnp.log(weight / 2)
 

@@ -105,7 +105,8 @@ def explain(wording: Wording, status: Status, facts: dict[str, Any]) -> str:
         case Cause.ENDLESS:
             return (
                 f"The integral of the density is infinite, as far as {x.dtype} can tell: it does "
-                f"not fall off in the direction ({direction}). Give those parameters a proper prior."
+                f"not fall off in the direction ({direction}). Give those parameters a proper "
+                "prior."
             )
         case Cause.THIN:
             return (
@@ -115,8 +116,9 @@ def explain(wording: Wording, status: Status, facts: dict[str, Any]) -> str:
         case Cause.BEYOND_FLOATS:
             where = f", in the direction ({direction})" if direction else f", as at {point}"
             return (
-                f"About {min(amount, 1):.2g} of the mass lies beyond what {x.dtype} can hold{where}. "
-                f"Write the density of a logarithm, such as that of the distance from an end{or_x64}."
+                f"About {min(amount, 1):.2g} of the mass lies beyond what {x.dtype} can hold"
+                f"{where}. Write the density of a logarithm, such as that of the distance from an "
+                f"end{or_x64}."
             )
         case Cause.DISAGREEMENT:
             return (

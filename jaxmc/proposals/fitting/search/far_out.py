@@ -44,7 +44,7 @@ def judge_far_out(
     way = jnp.zeros_like(peak)
     for other in (axes, _into_cones(density, known, bases, far), _ridge(density, known, aside)):
         way = jnp.where(jnp.any(way != 0), way, other)
-    endless = (known.count > 0) & jnp.any(way != 0)
+    endless = (known.in_use > 0) & jnp.any(way != 0)
     return verdicts.first_of((endless, Cause.ENDLESS), x=x, way=way), unseen
 
 

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxmc.numerics import floats, linalg
 from jaxmc.proposals.fitting.box import Box
@@ -77,8 +78,8 @@ class Maxima(NamedTuple):
         return self.log_mass > jnp.max(self.log_mass) - NEGLIGIBLE
 
     @property
-    def count(self) -> Array:
-        """Of the rows that are not empty."""
+    def in_use(self) -> Array:
+        """How many rows are not empty."""
         return jnp.sum(self.height > -np.inf, dtype=jnp.int32)
 
     @property
@@ -101,8 +102,8 @@ class Maxima(NamedTuple):
         order = jnp.argsort(-self.log_mass)[:rows]
         return jax.tree.map(lambda x: x[order], self)
 
-    def by(self, finders: Array | int) -> "Maxima":
-        """With the same finders for every row."""
+    def by(self, finders: ArrayLike) -> "Maxima":
+        """With these finders."""
         return self._replace(finders=jnp.zeros_like(self.finders) + finders)
 
     def squared_distances(self, row: Array, z: Array) -> Array:
@@ -112,7 +113,7 @@ class Maxima(NamedTuple):
 
     def least(self, measure: Callable[[Array], Array], most: Array) -> Array:
         """The least of `measure(row)` over the rows in use, and of `most`."""
-        return loops.fori_loop(self.count, lambda row, now: jnp.fmin(now, measure(row)), most)
+        return loops.fori_loop(self.in_use, lambda row, now: jnp.fmin(now, measure(row)), most)
 
     def moved(self, old: Box, new: Box, periodic: tuple[bool, ...] = ()) -> "Maxima":
         """The same maxima in the coordinates of another box, which may be another period."""

@@ -66,7 +66,7 @@ class Budget(NamedTuple):
             rows=max(int(np.clip(2048 // size, 16, 127)), starts),
             ascents=starts + 2 * int(np.clip(128 // size, 1, len(_RADII))),
             population=2 ** int(np.clip(math.log2(2**22 / (cost + 32 * size)), 8, 12)),
-            quick=float(np.clip(2**11 / cost, 1, 32)),
+            quick=float(np.clip(2**19 / cost**2, 2, 128)),
             thorough=float(np.clip(2**17 / cost, 4, 256)),
         )
 
@@ -105,7 +105,7 @@ def find_modes(
     given = known.only(known.finders < 0).heaviest(budget.rows)
 
     def is_rugged(known: Maxima) -> Array:
-        return (known.count != 1) | known.thin[0]
+        return (known.in_use != 1) | known.thin[0]
 
     def doubt(known: Maxima) -> Array:
         return jnp.where(known.finders & (known.finders - 1) == 0, known.shares, 0)
@@ -132,7 +132,7 @@ def find_modes(
         found = _search(density, region, given, population, budget, level, thorough, for_passes)
         bulk = _bulk(found, population)
         pooled = stacked(now.known, stacked(found, bulk).by(2 << now.number))
-        known = distinct(density, pooled.only(~pooled.thin | (bulk.count == 0)), budget.rows)
+        known = distinct(density, pooled.only(~pooled.thin | (bulk.in_use == 0)), budget.rows)
         # A population that reached a mode has found it, if no ascent began there.
         both = jax.tree.map(lambda *x: jnp.stack(x), now.population, population)
         votes = jnp.where(_inhabited(known, both), jnp.array([1, 2], jnp.int32) << now.number, 0)
@@ -140,17 +140,17 @@ def find_modes(
         report, unseen = judge_far_out(density, known, start, unit)
         return _Searches(now.number + 1, now.thorough + thorough, known, population, unseen, report)
 
-    zero, nobody = jnp.int32(0), jnp.full(budget.population, -np.inf, start.dtype)
-    nobody = Population(jnp.tile(start[:, None], budget.population), nobody)
+    zero, heights = jnp.int32(0), jnp.full(budget.population, -np.inf, start.dtype)
+    nobody = Population(jnp.tile(start[:, None], budget.population), heights)
     first = _Searches(zero, zero, known, nobody, jnp.tile(0 * start, 2), verdicts.first_of(x=start))
     end = loops.while_loop(goes_on, next_search, first)
 
     known, lone = end.known, doubt(end.known)
-    shown = jnp.where(known.count > 0, known.z[jnp.argmax(lone)], start)
+    shown = jnp.where(known.in_use > 0, known.z[jnp.argmax(lone)], start)
     x, log_f = density.points(shown[:, None])
     report = end.report.then(
         verdicts.first_of(
-            (known.count == 0, Cause.NO_MASS),
+            (known.in_use == 0, Cause.NO_MASS),
             (known.thin[0], Cause.THIN),
             (jnp.sum(lone) >= _DOUBT, Cause.DISAGREEMENT),
             x=x[:, 0],
@@ -190,7 +190,7 @@ def _from_starts(
         own = density.on(state[0])
         origins = _unconstrained(own, starts)
         places = jnp.vstack([origins, origins[0] + unit * noise, origins[0] - unit * noise])
-        found = Maxima.reached_by(maximise(own, places, jnp.diag(unit)))._replace(finders=finders)
+        found = Maxima.reached_by(maximise(own, places, jnp.diag(unit))).by(finders)
         own, found = with_seams_clear(own, distinct(own, stacked(found, empty), budget.rows))
         return own.box, found
 
@@ -226,11 +226,11 @@ def _search(
 
     def next_pass(state: tuple[Array, Maxima, Array, Array]) -> tuple[Array, Maxima, Array, Array]:
         number, known, long, _ = state
-        luck, shift = stream.at_trial(number).expand((budget.population + sweep.CHUNK,)).bits()
+        bits, shift = stream.at_trial(number).expand((budget.population + sweep.CHUNK,)).bits()
         chunks = jnp.ceil(level * jnp.where(long, budget.thorough, budget.quick)).astype(jnp.int32)
         z, surprise = sweep.unexplained(density, region, known, chunks, shift[: len(known.z.T) + 1])
         merits = _remoteness(known, population), surprise
-        luck = jnp.split((luck >> 9).astype(surprise.dtype) / 2**23, [budget.population])
+        luck = jnp.split((bits >> 9).astype(surprise.dtype) / 2**23, [budget.population])
         # Without luck, all the ascents would begin in the one most striking basin.
         alive, stray = (
             lax.top_k(merit * (1 + 0.5 * u), budget.ascents)[1]
@@ -276,7 +276,7 @@ def _inhabited(known: Maxima, populations: Population) -> Array:
         within = (distances < _bulk_radius(known) / 2) & (populations.log_f > -np.inf)
         return flags.at[row].set(jnp.any(within, axis=1))
 
-    return loops.fori_loop(known.count, next_row, jnp.zeros((len(known.z), 2), bool))
+    return loops.fori_loop(known.in_use, next_row, jnp.zeros((len(known.z), 2), bool))
 
 
 def _bulk(known: Maxima, population: Population) -> Maxima:

@@ -39,7 +39,7 @@ class Region(NamedTuple):
     def around(known: Maxima, start: Array, unit: Array) -> "Region":
         """With no maximum known, the start stands for one whose deviations are `unit`."""
         peak, root = loops.choose(
-            known.count > 0, (known.z[0], known.root[0]), (start, jnp.diag(unit))
+            known.in_use > 0, (known.z[0], known.root[0]), (start, jnp.diag(unit))
         )
         places = jnp.vstack([known.z, start])
         counts = jnp.append(known.matters, True)[:, None]
