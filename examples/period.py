@@ -64,5 +64,6 @@ for ax, period in zip(zooms, periods, strict=False):
     ax.plot(1 / frequencies, shares / step * frequencies**2, color="black", label="exact")
     ax.set(xlim=edges[[0, -1]], ylim=(0, 1.2 * counts.max() / np.diff(edges)[0] / 100_000))
     ax.set(xlabel="period, days", ylabel="density")
+    ax.locator_params(nbins=4)
     ax.legend()
 save("period")

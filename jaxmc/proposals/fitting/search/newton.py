@@ -22,8 +22,9 @@ _MOST_STEPS = 60
 _LENGTHS = np.array([0, 1 / 64, 1 / 16, 1 / 4, 1 / 2, 1, 2, 8])
 _SHRINK, _GROW = 256.0, 16.0  # The most that one step may change the frame by.
 _ARRIVED = 0.1  # In deviations.
-# An ascent gives up after so many steps with no headway, so far below a mode for each coordinate.
-_PATIENCE, _FAR_BELOW = 6, 100.0
+# An ascent gives up after so many steps with no gain, which suffice to find any scale. With little
+# gain, so far below a mode for each coordinate, each step counts for several.
+_PATIENCE, _FAR_BELOW, _SEVERAL = 24, 100.0, 4
 
 
 class Ascents(NamedTuple):
@@ -69,7 +70,10 @@ def maximise(density: Unconstrained, starts: Array, frame: Array) -> Ascents:
         settled = (calm & gain) | (height == -np.inf) | ~in_range
         gap = jnp.max(jnp.where(now.settled, now.height, -np.inf)) - height
         stuck = (gap > _FAR_BELOW * size) & (height - now.height < gap / (2 * _MOST_STEPS))
-        moved = Ascents(z, frame, height, settled), jnp.where(stuck, idle + 1, 0)
+        moved = (
+            Ascents(z, frame, height, settled),
+            jnp.where(stuck, idle + _SEVERAL, gain * (idle + 1)),
+        )
         return jax.vmap(loops.choose)(is_done(state), state, moved)
 
     frames = jnp.broadcast_to(frame, (count, size, size))

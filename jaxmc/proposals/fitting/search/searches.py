@@ -39,6 +39,7 @@ _MOVES = 4  # At each temperature.
 _MOST_PASSES = 24
 _RADII = np.array([1, 1, 2, 2, 4, 8, 16, 64])  # Of the first ascents, on both sides of the start.
 _BROAD = 30  # The population starts over so many deviations of the heaviest mode.
+_SHORT_STEP = 0.02  # Of the distance between two points of a population.
 _OLD, _NEW = 1, 2  # Stand for the finders within one search.
 
 
@@ -138,6 +139,7 @@ def find_modes(
         votes = jnp.where(_inhabited(known, both), jnp.array([1, 2], jnp.int32) << now.number, 0)
         known = known._replace(finders=known.finders | votes[:, 0] | votes[:, 1])
         report, unseen = judge_far_out(density, known, start, unit)
+        report = report.then(_judge_nan(density, population, jnp.sum(doubt(known)) >= _DOUBT))
         return _Searches(now.number + 1, now.thorough + thorough, known, population, unseen, report)
 
     zero, heights = jnp.int32(0), jnp.full(budget.population, -np.inf, start.dtype)
@@ -254,6 +256,17 @@ def _search(
 
     first = jnp.int32(0), given, jnp.bool_(False), jnp.bool_(True)
     return loops.while_loop(lambda now: now[3] & (now[0] < _MOST_PASSES), next_pass, first)[1]
+
+
+def _judge_nan(density: Unconstrained, population: Population, disagree: Array) -> Report:
+    """Searches cannot agree on a density that is riddled with NaN, so then that is the fault."""
+    z, heights = jax.tree.map(lambda x: x[..., :: x.shape[-1] // WITNESSES], population)
+    x, log_f = density.points(z + _SHORT_STEP * (z - jnp.roll(z, WITNESSES // 2, axis=1)))
+    flawed = ~(log_f < np.inf) & (heights > -np.inf)
+    i = jnp.argmax(flawed)
+    return verdicts.first_of(
+        (disagree & (jnp.sum(flawed) > 1), Cause.FLAW), x=x[:, i], log_f=log_f[i]
+    )
 
 
 def _remoteness(known: Maxima, population: Population) -> Array:
