@@ -118,6 +118,20 @@ def test_a_shell_is_no_disagreement(size, key):
     assert_law(angles, stats.uniform(-np.pi, 2 * np.pi))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("waves", [5, 100])
+@pytest.mark.parametrize("transform", [lambda fn: fn, jax.jit], ids=["eager", "jit"])
+def test_ripples_are_no_disagreement(waves, transform, key):
+    def draw(waves):
+        log_density = lambda x: jnp.log(2 + jnp.prod(jnp.sin(2 * np.pi * waves * x)))
+        return mc.sample(key, log_density, N, support=(np.zeros(2), 1))
+
+    draws = transform(draw)(np.float32(waves))
+    assert draws.acceptance_rate > 0.2
+    assert_evidence(draws, np.log(2))
+    assert_law(draws.samples, stats.uniform())
+
+
 def row_of_modes(count, x):
     centres = 10.0 * np.arange(count, dtype=np.float32)[:, None] * np.float32([1, -1, 0.5])
     return normal_mixture(np.log(1 + np.arange(count, dtype=np.float32)), centres, 0.5, x)
@@ -159,7 +173,7 @@ def test_with_traced_data_the_modes_get_the_components_that_are_asked_for(key):
     np.testing.assert_allclose(log_z, np.log(78), atol=0.01)
     assert np.sum(modes.mass > 0, axis=1).tolist() == [12, 12]
     assert np.isnan(modes.points[:, 12:]).all()
-    with pytest.raises(mc.SamplingError, match=r"12 modes that matter.*components=12"):
+    with pytest.raises(mc.SamplingError, match=r"12 or more modes.*components=12"):
         mc.sample(
             key,
             functools.partial(row_of_modes, 12),

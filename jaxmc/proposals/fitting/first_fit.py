@@ -11,18 +11,19 @@ from jaxmc.proposals.fitting.box import Box
 from jaxmc.proposals.fitting.lowering import SAFETY
 from jaxmc.proposals.fitting.mixture import EXACT, Mixture
 from jaxmc.proposals.fitting.search.maxima import Maxima
+from jaxmc.proposals.fitting.search.populations import WITNESSES
 from jaxmc.proposals.fitting.search.searches import Found
 
 _FIRST_DF, _JITTER = 60.0, 0.2
 _SOFTNESS = 1 / 16  # Of a deviation, and at most 1 / 80 of the interval.
 _LEAST_WEIGHT = 0.02  # Of an equal share, so that a light mode still gets draws to learn from.
-SLIGHT = 1e-5  # A mode with less of the mass need not be covered, if no component is left for it.
+_SLIGHT = 1e-5  # A mode with less of the mass need not be covered, if no component is left for it.
 
 
 class Start(NamedTuple):
     """A map onto the support, and in its coordinates a mixture and columns that it must cover.
 
-    The first of those is the heaviest mode.
+    The first of those is the heaviest mode, and spare ones repeat it.
     """
 
     box: Box | None
@@ -48,10 +49,13 @@ def first_fits(found: Found, components: int) -> Start:
 
 
 def _at_modes(found: Found, components: int) -> Start:
-    modes = found.modes
-    covered = (np.arange(len(modes.z)) < components - 1) | (modes.shares > SLIGHT)
-    places = jnp.where((covered & modes.matters)[:, None], modes.z, modes.z[0])
-    return Start(found.box, _mixture(modes, components), jnp.hstack([places.T, found.witnesses]))
+    """The modes take the places of as many witnesses."""
+    modes, rows = found.modes, len(found.modes.z)
+    covered = ((np.arange(rows) < components - 1) | (modes.shares > _SLIGHT)) & modes.matters
+    first = jnp.where(covered, modes.z.T, found.witnesses[:, np.arange(rows) % WITNESSES])
+    anchors = jnp.hstack([first, found.witnesses[:, rows:]])
+    anchors = jnp.where(jnp.isnan(anchors), modes.z[0, :, None], anchors)
+    return Start(found.box, _mixture(modes, components), anchors)
 
 
 def _mixture(modes: Maxima, components: int) -> Mixture:

@@ -20,7 +20,6 @@ from jaxmc.intake.bijections import Bijection
 from jaxmc.intake.settings import Setting
 from jaxmc.proposals.fitting import verdicts
 from jaxmc.proposals.fitting.box import inside
-from jaxmc.proposals.fitting.first_fit import SLIGHT
 from jaxmc.proposals.fitting.flaws import MOST_UNSEEN
 from jaxmc.proposals.fitting.rounds import Fit, fit_mixture
 from jaxmc.proposals.fitting.search.searches import Found, find_modes
@@ -32,7 +31,7 @@ from jaxmc.streams.stream import Stream
 
 Result = TypeVar("Result")
 
-_TRACED_MODES = 32  # How many are kept, where their number cannot be read.
+_TRACED_MODES = 32  # How many the result keeps, where their number cannot be read.
 
 
 class Fitted(NamedTuple):
@@ -76,7 +75,7 @@ def fit_to(
         rows = default = default if count <= default else 2 ** count.bit_length() - 1
     components = components or default
     modes = jax.tree.map(lambda x: x[: max(rows, components)], found.modes)
-    fit, report = _fit(key, density, found, len(modes.z), report, 1 + components, draws, optimizer)
+    fit, report = _fit(key, density, found, report, 1 + components, draws, optimizer)
     return Fitted(density.on(fit.box), bijection, found._replace(modes=modes), fit), report
 
 
@@ -118,24 +117,15 @@ def _fit(
     key: Array | None,
     density: Unconstrained,
     found: Found,
-    rows: int,
     searched: Report,
     components: int,
     draws: Any,
     optimizer: Any,
 ) -> tuple[Fit, Report]:
-    """Only the first so many rows of the modes are used."""
-    modes, unseen = found.modes, jnp.sum(found.unseen)
-    report = searched.then(
-        verdicts.first_of(
-            (jnp.any(modes.shares[rows:] > SLIGHT), Cause.TOO_FEW_COMPONENTS),
-            (unseen > MOST_UNSEEN, Cause.BEYOND_FLOATS),
-            x=searched.facts["x"],
-            way=jnp.diff(found.unseen.reshape(2, -1), axis=0)[0],
-            amount=jnp.where(unseen > MOST_UNSEEN, unseen, modes.in_use),
-        )
-    )
-    found = found._replace(modes=jax.tree.map(lambda x: x[:rows], modes))
+    unseen, (below, above) = jnp.sum(found.unseen), found.unseen.reshape(2, -1)
+    beyond = (unseen > MOST_UNSEEN, Cause.BEYOND_FLOATS)
+    report = verdicts.first_of(beyond, x=searched.facts["x"], way=above - below, amount=unseen)
+    report = searched.then(report)
     minimise = optimizer and Partial(lambda *task: by_optax(optimizer, *task))
     stream = _stream(key).split(3)[2]
     fit, report = fit_mixture(density, found, report, stream, components, draws, minimise)

@@ -150,13 +150,15 @@ def _improve(
     draws, searches = (np.inf, _SEARCHES) if draws is None else (draws, 0)
     (for_rounds, for_luck), real = stream.split(3)[::2], start.anchors.dtype
     size = _DRAWS * max(len(start.mixture.df) // 16, 1)
+    is_spare = jnp.all(start.anchors[:, 1:] == start.anchors[:, :1], axis=0)
+    is_spare = jnp.pad(is_spare, (size + 1, 0))
     planned = jnp.clip(jnp.asarray(draws, real) / _DRAWS_FOR_A_ROUND, *_PLANNED)
 
     def next_round(now: _Round) -> _Round:
         mixture, first = now.mixture, now.number == 0
         drawn = mixture.draw(for_rounds.at_trial(now.number).expand((size,)))
         z = jnp.hstack([drawn, start.anchors])
-        log_f, log_g = density.log_f(z), mixture.log_prob(z)
+        log_f, log_g = jnp.where(is_spare, -np.inf, density.log_f(z)), mixture.log_prob(z)
         ratio = jnp.where(log_f > -np.inf, log_f - log_g, -np.inf)
         weights = jax.nn.softmax(ratio[:size])
         report = _judge_spread(start.box, drawn, weights)

@@ -134,7 +134,7 @@ def explain(wording: Wording, status: Status, facts: dict[str, Any]) -> str:
             )
         case Cause.TOO_FEW_COMPONENTS:
             return (
-                f"The density has {amount:.0f} modes that matter, and the proposal has too few "
+                f"The density has {amount:.0f} or more modes, and the proposal has too few "
                 f"components to cover them. Pass components={amount:.0f} or more."
             )
     return (

@@ -106,7 +106,7 @@ class Maxima(NamedTuple):
         """With these finders."""
         return self._replace(finders=jnp.zeros_like(self.finders) + finders)
 
-    def squared_distances(self, row: Array, z: Array) -> Array:
+    def squared_distances(self, row: ArrayLike, z: Array) -> Array:
         """From one maximum to each column, in its deviations."""
         white = jnp.matmul(self.inverse[row], z - self.z[row, :, None], precision=EXACT)
         return jnp.sum(white * white, axis=0)

@@ -23,6 +23,13 @@ from jaxmc.proposals.fitting.search import sweep
 from jaxmc.proposals.fitting.search.far_out import judge_far_out
 from jaxmc.proposals.fitting.search.maxima import Maxima, distinct, stacked, with_seams_clear
 from jaxmc.proposals.fitting.search.newton import maximise
+from jaxmc.proposals.fitting.search.populations import (
+    inhabited,
+    judge_nan,
+    remoteness,
+    with_bulk,
+    witnesses,
+)
 from jaxmc.proposals.fitting.search.sweep import Region
 from jaxmc.proposals.fitting.search.tempering import Population, temper
 from jaxmc.proposals.fitting.unconstrained import Unconstrained
@@ -31,7 +38,6 @@ from jaxmc.runtime import loops
 from jaxmc.streams.stream import Stream
 from jaxmc.variates import standard
 
-WITNESSES = 256
 _QUICK, _THOROUGH = 2, (3, 8)  # Searches: so many, or from the least to the most.
 _HARDER = 1.5  # The factor in effort for each search beyond the least.
 _DOUBT = 1e-3  # The most mass that may lie in modes which only one search found.
@@ -39,7 +45,6 @@ _MOVES = 4  # At each temperature.
 _MOST_PASSES = 24
 _RADII = np.array([1, 1, 2, 2, 4, 8, 16, 64])  # Of the first ascents, on both sides of the start.
 _BROAD = 30  # The population starts over so many deviations of the heaviest mode.
-_SHORT_STEP = 0.02  # Of the distance between two points of a population.
 _OLD, _NEW = 1, 2  # Stand for the finders within one search.
 
 
@@ -78,6 +83,7 @@ class Found(NamedTuple):
     Attributes:
         box: The map in whose coordinates the rest is given.
         witnesses: Columns that are roughly draws from the target, which a proposal must cover.
+            They are NaN if no population was needed.
         unseen: For each low end and each high one, the share of the mass that floats miss.
     """
 
@@ -131,15 +137,15 @@ def find_modes(
             lambda: now.population,
         )
         found = _search(density, region, given, population, budget, level, thorough, for_passes)
-        bulk = _bulk(found, population)
-        pooled = stacked(now.known, stacked(found, bulk).by(2 << now.number))
-        known = distinct(density, pooled.only(~pooled.thin | (bulk.in_use == 0)), budget.rows)
+        pooled = stacked(now.known, found.by(2 << now.number))
+        pooled = with_bulk(density, pooled, population, found, 2 << now.number)
+        known = distinct(density, pooled, budget.rows)
         # A population that reached a mode has found it, if no ascent began there.
         both = jax.tree.map(lambda *x: jnp.stack(x), now.population, population)
-        votes = jnp.where(_inhabited(known, both), jnp.array([1, 2], jnp.int32) << now.number, 0)
+        votes = jnp.where(inhabited(known, both), jnp.array([1, 2], jnp.int32) << now.number, 0)
         known = known._replace(finders=known.finders | votes[:, 0] | votes[:, 1])
         report, unseen = judge_far_out(density, known, start, unit)
-        report = report.then(_judge_nan(density, population, jnp.sum(doubt(known)) >= _DOUBT))
+        report = report.then(judge_nan(density, population, jnp.sum(doubt(known)) >= _DOUBT))
         return _Searches(now.number + 1, now.thorough + thorough, known, population, unseen, report)
 
     zero, heights = jnp.int32(0), jnp.full(budget.population, -np.inf, start.dtype)
@@ -160,13 +166,13 @@ def find_modes(
             amount=jnp.sum(lone),
         )
     )
-    z, log_f = jax.tree.map(lambda x: x[..., :: budget.population // WITNESSES], end.population)
-    witnesses = inside(density.box, jnp.where(log_f > -np.inf, z, known.z[0, :, None]))[0]
+    z, log_f = witnesses(end.population)
+    drawn = inside(density.box, z)[0]
     if any(density.periodic):
         density, known = with_seams_clear(density, known)
         known = distinct(density, known, budget.rows)
-    witnesses = _unconstrained(density, witnesses.T).T
-    return Found(density.box, known.only(known.matters), witnesses, end.unseen), report
+    drawn = jnp.where(log_f > -np.inf, _unconstrained(density, drawn.T).T, np.nan)
+    return Found(density.box, known.only(known.matters), drawn, end.unseen), report
 
 
 def _unconstrained(density: Unconstrained, points: Array) -> Array:
@@ -231,7 +237,7 @@ def _search(
         bits, shift = stream.at_trial(number).expand((budget.population + sweep.CHUNK,)).bits()
         chunks = jnp.ceil(level * jnp.where(long, budget.thorough, budget.quick)).astype(jnp.int32)
         z, surprise = sweep.unexplained(density, region, known, chunks, shift[: len(known.z.T) + 1])
-        merits = _remoteness(known, population), surprise
+        merits = remoteness(known, population), surprise
         luck = jnp.split((bits >> 9).astype(surprise.dtype) / 2**23, [budget.population])
         # Without luck, all the ascents would begin in the one most striking basin.
         alive, stray = (
@@ -256,49 +262,3 @@ def _search(
 
     first = jnp.int32(0), given, jnp.bool_(False), jnp.bool_(True)
     return loops.while_loop(lambda now: now[3] & (now[0] < _MOST_PASSES), next_pass, first)[1]
-
-
-def _judge_nan(density: Unconstrained, population: Population, disagree: Array) -> Report:
-    """Searches cannot agree on a density that is riddled with NaN, so then that is the fault."""
-    z, heights = jax.tree.map(lambda x: x[..., :: x.shape[-1] // WITNESSES], population)
-    x, log_f = density.points(z + _SHORT_STEP * (z - jnp.roll(z, WITNESSES // 2, axis=1)))
-    flawed = ~(log_f < np.inf) & (heights > -np.inf)
-    i = jnp.argmax(flawed)
-    return verdicts.first_of(
-        (disagree & (jnp.sum(flawed) > 1), Cause.FLAW), x=x[:, i], log_f=log_f[i]
-    )
-
-
-def _remoteness(known: Maxima, population: Population) -> Array:
-    """From 0 at a maximum to 1 beyond the bulk of all of them, or -1 where the density is zero."""
-    edge = jnp.full_like(population.log_f, _bulk_radius(known))
-    distances = known.least(lambda row: known.squared_distances(row, population.z), edge)
-    return jnp.where(population.log_f > -np.inf, distances / edge, -1)
-
-
-def _bulk_radius(known: Maxima) -> float:
-    """The squared distance within which even a skewed mode has most of its mass."""
-    return 4.0 * known.z.shape[1] + 20
-
-
-def _inhabited(known: Maxima, populations: Population) -> Array:
-    """For each maximum and each population, whether a point of that lies in its bulk."""
-
-    def next_row(row: Array, flags: Array) -> Array:
-        distances = jax.vmap(known.squared_distances, (None, 0))(row, populations.z)
-        within = (distances < _bulk_radius(known) / 2) & (populations.log_f > -np.inf)
-        return flags.at[row].set(jnp.any(within, axis=1))
-
-    return loops.fori_loop(known.in_use, next_row, jnp.zeros((len(known.z), 2), bool))
-
-
-def _bulk(known: Maxima, population: Population) -> Maxima:
-    """A normal law with the population's moments, if most of it lies away from all the maxima.
-
-    So it does in a funnel, whose density is highest in a neck that holds next to no mass.
-    """
-    z, log_f = population
-    centre = jnp.mean(z, axis=1)
-    frame = (z - centre[:, None]) / math.sqrt(log_f.size)
-    found = Maxima.of(centre[None], frame[None], jnp.mean(log_f)[None] + len(z) / 2)
-    return found.only(jnp.mean(_remoteness(known, population) == 1) > 0.5)
