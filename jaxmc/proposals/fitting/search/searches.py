@@ -2,9 +2,9 @@
 
 One search scatters points, tempers a population, and runs Newton's method from the points that
 its maxima so far do not explain. A density that shows only one maximum gets two quick searches,
-with no population. Any other gets thorough ones, each harder than the last, until nearly all of the
-mass lies in modes that were found twice. The mass of those found once is the Good-Turing estimate
-of what is still missing.
+with no population. Any other gets thorough ones, each harder than the last, until two in a row find
+all of the modes. If that never happens, the mass of those found only once is the Good-Turing
+estimate of what is still missing, and decides whether the call fails.
 """
 
 import math
@@ -73,7 +73,7 @@ class Budget(NamedTuple):
             ascents=starts + 2 * int(np.clip(128 // size, 1, len(_RADII))),
             population=2 ** int(np.clip(math.log2(2**22 / (cost + 32 * size)), 8, 12)),
             quick=float(np.clip(2**19 / cost**2, 2, 128)),
-            thorough=float(np.clip(2**17 / cost, 4, 256)),
+            thorough=float(np.clip(2**18 / cost, 4, min(32 * size + 4 * size**2, 1024))),
         )
 
 
@@ -118,7 +118,10 @@ def find_modes(
         return jnp.where(known.finders & (known.finders - 1) == 0, known.shares, 0)
 
     def goes_on(now: _Searches) -> Array:
-        agreed = (now.thorough >= _THOROUGH[0]) & (jnp.sum(doubt(now.known)) < _DOUBT)
+        # A mode that one of the last two missed is hard to find, so still harder ones may exist.
+        last_two = jnp.int32(3) << jnp.maximum(now.number - 1, 0)
+        missed = jnp.where(now.known.finders & last_two == last_two, 0, now.known.shares)
+        agreed = (now.thorough >= _THOROUGH[0]) & (jnp.sum(missed) < _DOUBT)
         more = jnp.where(
             is_rugged(now.known) | (now.thorough > 0),
             ~agreed & (now.thorough < _THOROUGH[1]),

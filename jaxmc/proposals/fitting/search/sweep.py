@@ -28,12 +28,14 @@ class Region(NamedTuple):
     Attributes:
         peak: The heaviest known maximum, and `root` that of its covariance.
         centre: The mean of the known maxima and the start, and `spread` their deviation.
+        count: How many points those are of.
     """
 
     peak: Array
     root: Array
     centre: Array
     spread: Array
+    count: Array
 
     @staticmethod
     def around(known: Maxima, start: Array, unit: Array) -> "Region":
@@ -49,7 +51,7 @@ class Region(NamedTuple):
         squares = jnp.sum(jnp.where(counts, (places - centre) / deviations, 0) ** 2, axis=0)
         # A few points understate the spread of the law that they are from.
         spread = deviations * jnp.sqrt(1 + squares * (count + 1) / (count * jnp.fmax(count - 1, 1)))
-        return Region(peak, root, centre, spread)
+        return Region(peak, root, centre, spread, count)
 
     @property
     def deviations(self) -> Array:
@@ -98,14 +100,16 @@ def _lattice(number: Array, shift: Array, real: np.dtype) -> Array:
 
 
 def _scatter(density: Unconstrained, region: Region, u: Array) -> Array:
-    """A quarter of the points each: near the peak, all over a box, and twice among the maxima."""
+    """Points near the peak, all over a box, and among the maxima: the more so, the more there are."""
     logistic, deviations = jnp.log(u[1:] / (1 - u[1:])), region.deviations[:, None]
     noise, radii = logistic / _LOGISTIC, _RADII[0] * (_RADII[1] / _RADII[0]) ** u[0]
     peak, centre, spread = region.peak[:, None], region.centre[:, None], region.spread[:, None]
     alike = deviations * jnp.sqrt(jnp.mean((spread / deviations) ** 2))
     near = peak + jnp.matmul(region.root, radii * noise, precision=EXACT)
     wide = centre + jnp.where(density.ends[:, None] == 1, 3, radii * deviations) * noise
-    kind = np.arange(CHUNK) % 4
-    among = centre + jnp.where(kind == 2, spread, alike) * noise
+    # Halfway from a uniform law to a logistic one, since the maxima may lie as by either.
+    flatter = 0.5 * noise + 3**0.5 * (u[1:] - 0.5)
+    among = centre + jnp.where(np.arange(CHUNK) % 2 == 0, spread, alike) * flatter
+    place = np.linspace(0, 1, CHUNK, dtype=u.dtype) * jnp.clip(region.count, 1.5, 8)
     all_over = jnp.where(density.ends[:, None] == 2, logistic, wide)
-    return jnp.where(kind == 0, near, jnp.where(kind == 1, all_over, among))
+    return jnp.where(place < 1 / 3, near, jnp.where(place < 1, all_over, among))
