@@ -138,7 +138,7 @@ def is_unbroken(log_f: Callable[[Array], Array], starts: Array, ends: Array) -> 
     points = starts.T[..., None] + (ends - starts).T[..., None] * _ALONG.astype(starts.dtype)
     heights = log_f(points.reshape(len(points), -1)).reshape(points.shape[1:])
     low = jnp.minimum(heights[:, 0], heights[:, -1])
-    return jnp.min(heights, axis=1) >= low - VALLEY - floats.spacing(low)
+    return (low > -np.inf) & (jnp.min(heights, axis=1) >= low - VALLEY - floats.spacing(low))
 
 
 def heads_of(log_f: Callable[[Array], Array], found: Maxima, any_width: bool = False) -> Array:

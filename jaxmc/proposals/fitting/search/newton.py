@@ -21,6 +21,7 @@ from jaxmc.runtime import loops
 _MOST_STEPS = 60
 _LENGTHS = np.array([0, 1 / 64, 1 / 16, 1 / 4, 1 / 2, 1, 2, 8])
 _SHRINK, _GROW = 256.0, 16.0  # The most that one step may change the frame by.
+_WALL = 1e6  # How many times the drop on one side must be that on the other.
 _ARRIVED = 0.1  # In deviations.
 # An ascent gives up after so many steps with no gain, which suffice to find any scale. With little
 # gain, so far below a mode for each coordinate, each step counts for several.
@@ -94,7 +95,12 @@ def _newton(slopes: Array, heights: Array) -> tuple[Array, Array]:
         jnp.abs(jnp.diagonal(curvature)), jnp.abs(jnp.sum(sides - heights[0], 0)) / 2
     )
     wall = ~(along < np.inf) | ~jnp.all(jnp.isfinite(curvature), axis=0)
-    scale = jnp.where(wall, 0.25, jnp.clip(jax.lax.rsqrt(along), 1 / _SHRINK, _GROW))
+    # With a wall on one side only, the other gives the scale. A huge drop counts as a wall.
+    drops = jnp.nan_to_num(jnp.abs(heights[0] - sides), nan=np.inf, posinf=np.inf)
+    gentle = jnp.maximum(jnp.min(drops, axis=0), 1)
+    wall |= jnp.max(drops, axis=0) > _WALL * gentle
+    scale = jnp.where(wall, jnp.where(gentle < np.inf, 1 / gentle, 0.25), jax.lax.rsqrt(along))
+    scale = jnp.clip(scale, 1 / _SHRINK, _GROW)
     # Directions are mixed only once their lengths are about right.
     ready = ~wall & (scale > 1 / 8) & (scale < 8)
     both = ready & ready[:, None] & ~jnp.eye(slope.size, dtype=bool)
