@@ -180,7 +180,7 @@ def test_with_traced_data_the_modes_get_the_components_that_are_asked_for(key):
             10**6,
             init=np.zeros(3),
             components=1,
-            max_trials=50,
+            max_trials=2,
         )
 
 

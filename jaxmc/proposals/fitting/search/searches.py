@@ -238,7 +238,8 @@ def _search(
     def next_pass(state: tuple[Array, Maxima, Array, Array]) -> tuple[Array, Maxima, Array, Array]:
         number, known, long, _ = state
         bits, shift = stream.at_trial(number).expand((budget.population + sweep.CHUNK,)).bits()
-        chunks = jnp.ceil(level * jnp.where(long, budget.thorough, budget.quick)).astype(jnp.int32)
+        short = budget.quick / jnp.maximum(known.in_use, 1)  # Each maximum adds to a point's cost.
+        chunks = jnp.ceil(level * jnp.where(long, budget.thorough, short)).astype(jnp.int32)
         z, surprise = sweep.unexplained(density, region, known, chunks, shift[: len(known.z.T) + 1])
         merits = remoteness(known, population), surprise
         luck = jnp.split((bits >> 9).astype(surprise.dtype) / 2**23, [budget.population])
@@ -256,12 +257,8 @@ def _search(
         is_new = (known.finders == _NEW) & (known.height > -np.inf)
         # A long sweep pays only once the short ones are explained.
         next_long = thorough & ~long & ~jnp.any(is_new)
-        return (
-            number + 1,
-            known,
-            next_long,
-            thorough & jnp.any(is_new & known.matters & ~known.thin) | next_long,
-        )
+        gains = jnp.any(is_new & known.matters & ~known.thin) & ~known.matters[-1]
+        return number + 1, known, next_long, thorough & gains | next_long
 
     first = jnp.int32(0), given, jnp.bool_(False), jnp.bool_(True)
     return loops.while_loop(lambda now: now[3] & (now[0] < _MOST_PASSES), next_pass, first)[1]
