@@ -22,6 +22,7 @@ from jaxmc.runtime.portable import Portable
 _DF = (
     20.0  # Of the Student law that stands for a mode. With lighter tails, a skewed one loses draws.
 )
+_WORTH_SHOWING = 1e-3  # The share of the mass from which a mode with no draw is shown.
 _BATCH = 4096
 _KNOTS, _MOST_ON_A_LINE = 4096, 128
 
@@ -92,7 +93,8 @@ def modes_found(target: Target, x: Array, searched: Searched) -> tuple[Array, Ar
     chosen = jax.lax.map(mode_of, x.reshape(-1, x.shape[-1]).astype(target.real), batch_size=_BATCH)
     mass = jnp.bincount(chosen, length=count).astype(target.real) / chosen.size
     points = bijection.forward(inside(box, maxima.z.T)[0].T)[0]
-    return _ranked(points, mass, (maxima.height > -np.inf) & (heads == np.arange(count)))
+    counts = (mass > 0) | (maxima.shares > _WORTH_SHOWING)
+    return _ranked(points, mass, counts & (heads == np.arange(count)))
 
 
 @compiled

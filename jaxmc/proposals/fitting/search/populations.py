@@ -18,7 +18,7 @@ from jaxmc.runtime import loops
 WITNESSES = 256  # The points of a population that stand for all of it.
 _SHORT_STEP = 0.02  # Of the distance between two points of a population.
 _RIPPLE = 2.0  # In log f: roughness so slight that rejection crosses it at little cost.
-_FEW = 7  # So many maxima can have a component each at no extra cost.
+FEW = 7  # So many maxima can have a component each at no extra cost.
 
 
 def witnesses(population: Population) -> Population:
@@ -72,10 +72,12 @@ def with_bulk(
     (z, log_f), few = population, witnesses(population).z
     centre, level = jnp.mean(z, axis=1, keepdims=True), jnp.mean(log_f)
     frame = (z - centre) / math.sqrt(log_f.size)
-    bulk = Maxima.of(centre.T, frame[None], level[None] + len(z) / 2).by(finders)
     scattered = centre + (few - jnp.roll(few, WITNESSES // 2, axis=1)) / math.sqrt(2)
-    drop = jnp.mean(jnp.minimum(level - density.log_f(scattered), 5 * _RIPPLE))
-    is_lump = (drop < _RIPPLE) & (level > -np.inf) & (jnp.sum(own.matters) > _FEW)
+    heights = density.log_f(scattered)
+    typical = jnp.minimum(level, jax.nn.logsumexp(heights) - math.log(WITNESSES))
+    bulk = Maxima.of(centre.T, frame[None], typical[None] + len(z) / 2).by(finders)
+    drop = jnp.mean(jnp.minimum(level - heights, 5 * _RIPPLE))
+    is_lump = (drop < _RIPPLE) & (level > -np.inf) & (jnp.sum(own.matters) > FEW)
     is_ripple = is_lump & (bulk.squared_distances(0, known.z.T) < _bulk_radius(known))
     is_ripple &= known.height < jnp.max(log_f) + _RIPPLE
     is_needed = is_lump | (jnp.mean(remoteness(own, population) == 1) > 0.5)

@@ -24,6 +24,7 @@ from jaxmc.proposals.fitting.search.far_out import judge_far_out
 from jaxmc.proposals.fitting.search.maxima import Maxima, distinct, stacked, with_seams_clear
 from jaxmc.proposals.fitting.search.newton import maximise
 from jaxmc.proposals.fitting.search.populations import (
+    FEW,
     inhabited,
     judge_nan,
     remoteness,
@@ -71,7 +72,7 @@ class Budget(NamedTuple):
         return Budget(
             rows=max(int(np.clip(2048 // size, 16, 127)), starts),
             ascents=starts + 2 * int(np.clip(128 // size, 1, len(_RADII))),
-            population=2 ** int(np.clip(math.log2(2**22 / (cost + 32 * size)), 8, 12)),
+            population=2 ** int(np.clip(math.log2(2**21 / (cost + 32 * size)), 8, 12)),
             quick=float(np.clip(2**19 / cost**2, 2, 128)),
             thorough=float(np.clip(2**18 / cost, 4, min(32 * size + 4 * size**2, 1024))),
         )
@@ -131,12 +132,14 @@ def find_modes(
 
     def next_search(now: _Searches) -> _Searches:
         region, own = Region.around(now.known, start, unit), for_searches.fold(now.number)
+        # A few clear maxima suggest a smooth density, on which the population matters less.
+        moves = jnp.where((now.known.in_use > 1) & (now.known.in_use <= FEW), _MOVES / 2, _MOVES)
         for_population, for_passes = own.split(3)[::2]
         thorough = (is_rugged(now.known) | (now.thorough > 0)) & (now.number > 0)
         level = effort * _HARDER ** jnp.maximum(now.thorough + 1 - _THOROUGH[0], 0)
         population = loops.cond(
             thorough,
-            lambda: _tempered(density, region, budget, level, for_population),
+            lambda: _tempered(density, region, budget, level * moves, for_population),
             lambda: now.population,
         )
         found = _search(density, region, given, population, budget, level, thorough, for_passes)
@@ -214,12 +217,12 @@ def _from_starts(
 
 
 def _tempered(
-    density: Unconstrained, region: Region, budget: Budget, level: Array, stream: Stream
+    density: Unconstrained, region: Region, budget: Budget, moves: Array, stream: Stream
 ) -> Population:
     """From a law that covers a whole interval with its ends, and else far more than the region."""
     broad = region.spread + jnp.where(density.ends == 1, 1, _BROAD * region.deviations)
     centre, scale = loops.choose(density.ends == 2, (0.0, 2.0), (region.centre, broad))
-    moves = jnp.ceil(_MOVES * level).astype(jnp.int32)
+    moves = jnp.ceil(moves).astype(jnp.int32)
     return temper(density, centre, scale, budget.population, moves, stream)
 
 
