@@ -13,7 +13,7 @@ from benchmarks.timing import heading, line, seconds, verdict
 from tests import periods
 
 DATA_SETS, DRAWS = ((0, 200), (1, 1000)), 10_000
-WIDTHS = 1 / np.array([1.5, 2, 3, 4, 6, 10, 30, 100, 300, 1000, 10_000])
+RATIOS = (1000, 300, 100, 50, 30, 20, 10, 6, 4, 3, 2, 1.5, 1.2, 1)
 RUNS, MISSES = 10, 1
 
 
@@ -72,33 +72,32 @@ def two_modes(centres, widths, x):
     return jax.nn.logsumexp(-squares / 2 - len(x) * jnp.log(widths))
 
 
-def finds(size, width, effort, seed):
+def finds(size, width, seed):
     """Two normal modes of equal mass in (-10, 10)^d. The start is in the one of width 1."""
     rng = np.random.default_rng([size, seed])
     centres = np.zeros((2, size), np.float32)
     while np.linalg.norm(centres[0] - centres[1]) < 8:
         centres = np.float32(rng.uniform(-6, 6, (2, size)))
     log_density = functools.partial(two_modes, centres, np.float32([1, width]))
-    setting = {"init": centres[0], "support": (-10, 10), "effort": effort, "throw": False}
+    setting = {"init": centres[0], "support": (-10, 10), "throw": False}
     draws = jaxmc.sample(jax.random.key(seed), log_density, 1000, **setting)
     return draws.status != 0 or draws.log_normalizer > size / 2 * np.log(2 * np.pi) + 0.6
 
 
-def narrowest(only):
+def is_found_reliably(size, width):
+    misses = 0
+    for seed in range(RUNS):
+        misses += not finds(size, width, seed)
+        if misses > MISSES:
+            return False
+    return True
+
+
+def narrowest(_):
     """The least width at which at most one run in ten misses the mode with the status OK."""
-    heading("The narrowest lone mode", "Dimensions", "effort=1", "effort=10")
+    heading("The narrowest lone mode", "Dimensions", "Width")
+    ratios = RATIOS
     for size in (2, 3, 4, 6, 8, 10, 20):
-        if not any(word in str(size) for word in only):
-            continue
-        reached, widths, least = [], list(WIDTHS), "none"
-        for effort in (1, 10):
-            while widths:
-                misses = (not finds(size, widths[0], effort, seed) for seed in range(RUNS))
-                if (
-                    sum(1 for _ in zip(range(MISSES + 1), filter(None, misses), strict=False))
-                    > MISSES
-                ):
-                    break
-                least = f"1 / {1 / widths.pop(0):g}"
-            reached.append(least)
-        line(size, *reached)
+        while ratios and not is_found_reliably(size, 1 / ratios[0]):
+            ratios = ratios[1:]
+        line(size, f"1 / {ratios[0]}" if ratios else "none")

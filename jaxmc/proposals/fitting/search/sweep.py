@@ -100,7 +100,7 @@ def _lattice(number: Array, shift: Array, real: np.dtype) -> Array:
 
 
 def _scatter(density: Unconstrained, region: Region, u: Array) -> Array:
-    """Points near the peak, all over a box, and among the maxima: the more so, the more there are."""
+    """Points near the peak, all over a box, and among the maxima: most there, if they are many."""
     logistic, deviations = jnp.log(u[1:] / (1 - u[1:])), region.deviations[:, None]
     noise, radii = logistic / _LOGISTIC, _RADII[0] * (_RADII[1] / _RADII[0]) ** u[0]
     peak, centre, spread = region.peak[:, None], region.centre[:, None], region.spread[:, None]
