@@ -127,7 +127,7 @@ def test_the_draws_and_the_evidence(name, key, dtype):
         assert len(draws.modes.mass) == 1 or "flat" in name
 
 
-@pytest.mark.parametrize("name", rows(CASES, [], ["an integer beside a real"]))
+@pytest.mark.parametrize("name", rows(CASES, [], ["a simplex"]))
 def test_the_fitted_proposal_has_its_density_and_can_be_kept(name, key):
     log_density, (init, support), log_z, (statistic, law) = CASES[name]
     fit = round_trip(mc.fit_proposal(key, log_density, init, support=support))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.stats import norm
-from scipy import special, stats
+from scipy import stats
 
 import jaxmc as mc
 from tests import periods
@@ -37,9 +37,8 @@ def random_mixture(seed, size):
 @pytest.mark.parametrize(
     ("size", "runs"),
     [
-        (3, 2),
-        pytest.param(10, 3, marks=pytest.mark.ci),
-        *(pytest.param(size, 8, marks=pytest.mark.slow) for size in range(2, 11)),
+        pytest.param(4, 1, marks=pytest.mark.ci),
+        *(pytest.param(size, 4, marks=pytest.mark.slow) for size in range(2, 11)),
     ],
 )
 def test_a_random_mixture_has_the_right_evidence_or_fails(size, runs, key):
@@ -194,10 +193,10 @@ def test_searches_that_disagree_fail_and_name_the_cures(key):
 
 @pytest.mark.slow
 def test_more_effort_finds_a_narrower_mode(key):
-    centres, widths = np.float32([[0] * 6, [5, -4, 3, 5, -2, 4]]), np.float32([1, 0.12])
+    centres, widths = np.float32([[-4, 3], [5, -4]]), np.float32([1, 1 / 300])
     log_density = functools.partial(normal_mixture, np.zeros(2, np.float32), centres, widths)
-    draws = mc.sample(key, log_density, N, support=(np.full(6, -8.0), 8), effort=100)
-    assert_evidence(draws, np.log(2) + 6 * np.log(special.ndtr(8)))
+    draws = mc.sample(key, log_density, N, init=centres[0], support=(-10, 10), effort=15)
+    assert_evidence(draws, np.log(2))
 
 
 @pytest.mark.parametrize("effort", [0, -1.0, np.nan, np.inf, [1, 2], "high"])

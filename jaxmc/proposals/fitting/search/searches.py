@@ -46,6 +46,7 @@ _MOVES = 4  # At each temperature.
 _MOST_PASSES = 24
 _RADII = np.array([1, 1, 2, 2, 4, 8, 16, 64])  # Of the first ascents, on both sides of the start.
 _BROAD = 30  # The population starts over so many deviations of the heaviest mode.
+_FIRST_STEP = 1 / 256  # Of the heaviest mode's deviations: an ascent must not leap a small basin.
 _OLD, _NEW = 1, 2  # Stand for the finders within one search.
 
 
@@ -254,7 +255,7 @@ def _search(
         alive = alive.at[0].set(jnp.argmax(population.log_f).astype(alive.dtype))
         from_population = thorough & (np.arange(budget.ascents) < (budget.ascents + 1) // 2)
         starts = jnp.where(from_population, population.z[:, alive], z[:, stray[::-1]])
-        ascents = maximise(density, starts.T, region.root)
+        ascents = maximise(density, starts.T, _FIRST_STEP * region.root)
         reached = Maxima.reached_by(ascents).by(_NEW * ascents.settled)
         known = distinct(density, stacked(known.by(_OLD), reached), budget.rows)
         is_new = (known.finders == _NEW) & (known.height > -np.inf)

@@ -19,6 +19,7 @@ from jaxmc.runtime import loops
 
 CHUNK = 1024
 _RADII = (2.0, 500.0)  # Around the heaviest mode, in its deviations.
+_CLOSE = 5.0  # Deviations, within which a slight error in a maximum's place would turn the way.
 _LOGISTIC = float(np.pi / 3**0.5)  # The deviation of the standard logistic law.
 
 
@@ -78,8 +79,10 @@ def unexplained(
         def surprise_of(row: Array) -> Array:
             way = jnp.matmul(known.inverse[row], known.z[row, :, None] - x, precision=EXACT)
             pull = jnp.matmul(known.root[row].T, slope, precision=EXACT)
-            lengths = jnp.sqrt(jnp.sum(way * way, axis=0)) * jnp.sqrt(jnp.sum(pull * pull, axis=0))
-            return jnp.where(lengths < np.inf, 1 - jnp.sum(way * pull, axis=0) / lengths, 0)
+            squares = jnp.sum(way * way, axis=0)
+            lengths = jnp.sqrt(squares) * jnp.sqrt(jnp.sum(pull * pull, axis=0))
+            surprise = (1 - jnp.sum(way * pull, axis=0) / lengths) / (1 + _CLOSE**2 / squares)
+            return jnp.where(lengths < np.inf, surprise, 0)
 
         surprise = known.least(surprise_of, jnp.ones_like(log_f))
         # Where the gradient is zero or has overflowed, only a great height is a surprise.
