@@ -47,10 +47,11 @@ MODELS = {
 
 
 def timed(fn, *args):
-    """The result, the seconds to compile, and the seconds to run."""
+    """The result, the seconds to compile, and the median seconds of three runs."""
     kept = []
     compiling = seconds(lambda: kept.append(jax.jit(fn).lower(*args).compile()))
-    running = seconds(lambda: kept.append(jax.block_until_ready(kept[0](*args))))
+    run = lambda: kept.append(jax.block_until_ready(kept[0](*args)))
+    running = float(np.median([seconds(run) for _ in range(3)]))
     return kept[1], compiling, running
 
 

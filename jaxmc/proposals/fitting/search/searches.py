@@ -74,7 +74,7 @@ class Budget(NamedTuple):
             rows=max(int(np.clip(2048 // size, 16, 127)), starts),
             ascents=starts + 2 * int(np.clip(128 // size, 1, len(_RADII))),
             population=2 ** int(np.clip(math.log2(2**21 / (cost + 32 * size)), 8, 12)),
-            quick=float(np.clip(2**19 / cost**2, 2, 128)),
+            quick=float(np.clip(2**18 / cost**2, 2, 128)),
             thorough=float(np.clip(2**18 / cost, 4, min(32 * size + 4 * size**2, 1024))),
         )
 

@@ -29,14 +29,14 @@ class Region(NamedTuple):
     Attributes:
         peak: The heaviest known maximum, and `root` that of its covariance.
         centre: The mean of the known maxima and the start, and `spread` their deviation.
-        count: How many points those are of.
+        points: How many points those are of.
     """
 
     peak: Array
     root: Array
     centre: Array
     spread: Array
-    count: Array
+    points: Array
 
     @staticmethod
     def around(known: Maxima, start: Array, unit: Array) -> "Region":
@@ -113,6 +113,6 @@ def _scatter(density: Unconstrained, region: Region, u: Array) -> Array:
     # Halfway from a uniform law to a logistic one, since the maxima may lie as by either.
     flatter = 0.5 * noise + 3**0.5 * (u[1:] - 0.5)
     among = centre + jnp.where(np.arange(CHUNK) % 2 == 0, spread, alike) * flatter
-    place = np.linspace(0, 1, CHUNK, dtype=u.dtype) * jnp.clip(region.count, 1.5, 8)
+    place = np.linspace(0, 1, CHUNK, dtype=u.dtype) * jnp.clip(region.points, 1.5, 8)
     all_over = jnp.where(density.ends[:, None] == 2, logistic, wide)
     return jnp.where(place < 1 / 3, near, jnp.where(place < 1, all_over, among))
