@@ -18,7 +18,7 @@ RUNS, MISSES = 10, 1
 
 
 def by_dynesty(dynesty, times, velocities):
-    """With its defaults, which stop when log Z is known to within about 0.5."""
+    """By random walks, since its default way stalls here. It stops at an error of about 0.5."""
 
     def prior(u):
         period = periods.SHORTEST * (periods.LONGEST / periods.SHORTEST) ** u[0]
@@ -30,7 +30,8 @@ def by_dynesty(dynesty, times, velocities):
         return -(errors @ errors / periods.NOISE**2 + 30 * np.log(2 * np.pi * periods.NOISE**2)) / 2
 
     rng = np.random.default_rng(0)
-    sampler = dynesty.NestedSampler(log_likelihood, prior, 4, periodic=[2], rstate=rng)
+    options = {"sample": "rwalk", "periodic": [2], "rstate": rng}
+    sampler = dynesty.NestedSampler(log_likelihood, prior, 4, **options)
     sampler.run_nested(print_progress=False)
     return sampler.results.logz[-1]
 
