@@ -92,8 +92,8 @@ class Program:
 
     def __reduce__(self) -> Any:
         raise TypeError(
-            "This object holds a traced function, which cannot be pickled. Save its arrays, such "
-            "as `samples`; for a law from from_density, pickle `law.detach()`."
+            "This object holds a traced function, which cannot be pickled. For a tabulated law, "
+            "pickle `law.detach()`, and for draws, `draws.detach()`. Else save its arrays."
         )
 
     def __eq__(self, other: object) -> bool:
