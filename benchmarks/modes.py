@@ -98,7 +98,7 @@ def narrowest(_):
     """The least width at which at most one run in ten misses the mode with the status OK."""
     heading("The narrowest lone mode", "Dimensions", "Width")
     ratios = RATIOS
-    for size in (2, 3, 4, 6, 8, 10, 20):
+    for size in (2, 3, 4, 6, 8, 10):
         while ratios and not is_found_reliably(size, 1 / ratios[0]):
             ratios = ratios[1:]
         line(size, f"1 / {ratios[0]}" if ratios else "none")

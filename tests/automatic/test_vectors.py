@@ -36,7 +36,8 @@ def test_a_dict_goes_in_and_a_dict_comes_out(key):
 @pytest.mark.ci
 def test_a_second_formula_compiles_only_its_value_its_gradient_and_its_draws(key):
     setting = {"support": (np.zeros(3), np.inf)}
-    mc.sample(key, lambda x: jnp.sum(jnp.log(x) - x), N, **setting)
+    # The first number in any formula compiles one small probe for the whole process.
+    mc.sample(key, lambda x: jnp.sum(jnp.log(x) - x / 2), N, **setting)
     with compilations() as events:
         draws = mc.sample(key, lambda x: jnp.sum(jnp.log(x) - x * x / 2), N, **setting)
     assert len(events) <= 3
