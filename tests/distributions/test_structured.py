@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxmc as mc
-from jaxmc.intake.targets import setting_of
+from jaxmc.intake.settings import setting_of
 from tests.laws import SIGMAS, assert_law, assert_mean
 from tests.test_pickles import round_trip
 
