@@ -1,7 +1,6 @@
 """What one does with draws: a summary, a pickle, and ArviZ."""
 
 import pickle
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -28,9 +27,8 @@ def draws():
 
 @pytest.fixture(scope="module")
 def arviz():
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)  # It announces its next version.
-        import arviz
+    import arviz
+
     return arviz
 
 
