@@ -12,6 +12,7 @@ from jaxmc.base.checks.printing import show
 from jaxmc.base.checks.status import Report, Status
 
 _MOST_SHOWN = 12  # Coordinates of a point.
+_WORTH_WAITING = 1e-5  # The least acceptance rate at which a message suggests more trials.
 
 
 class Cause(enum.IntEnum):
@@ -143,9 +144,11 @@ def explain(wording: Wording, status: Status, facts: dict[str, Any]) -> str:
                 f"The density has {amount:.0f} or more modes, and the proposal has too few "
                 f"components to cover them. Pass components={amount:.0f} or more."
             )
+    if amount > _WORTH_WAITING:
+        cure += f" To wait for {1 / amount:.0f} or more trials a draw, pass a larger max_trials=."
     return (
-        f"Rejection is hopeless here: the {family} reached an acceptance rate of {amount:.2g}."
-        f" {cure} For weighted draws from such a fit, call\n"
+        f"Rejection is hopeless within the limit on trials: the {family} reached an acceptance "
+        f"rate of {amount:.2g}. {cure} For weighted draws from such a fit, call\n"
         f'  fit = jaxmc.fit_proposal(key, log_density, init, support=support, family="{family}")\n'
         "  draws = jaxmc.importance_sample(key, log_density, fit.proposal, n)\n"
         "and check draws.pareto_k. If that is over 0.7, use a Markov chain from BlackJAX."

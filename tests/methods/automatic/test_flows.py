@@ -217,7 +217,7 @@ def test_the_farthest_draws_of_a_kept_flow_have_sound_weights(key):
 @pytest.mark.slow
 def test_a_hopeless_flow_gives_a_call_that_works(key):
     scope = {"key": key, "log_density": bananas, "init": np.zeros(4), "support": None, "n": N}
-    with pytest.raises(mc.SamplingError, match="hopeless") as error:
+    with pytest.raises(mc.SamplingError, match=r"hopeless.*a larger max_trials=") as error:
         mc.sample(key, bananas, N, init=np.zeros(4), family="flow", max_trials=1)
     for line in str(error.value).splitlines()[1:3]:
         exec(line.strip(), {"jaxmc": mc}, scope)
