@@ -154,3 +154,18 @@ def test_large_counts(key):
     assert weighted.status == mc.Status.NOISY_DENSITY
     weighted = mc.importance_sample(key, mc.Poisson(2e6), mc.Poisson(2e6), 1000, throw=False)
     assert weighted.status == mc.Status.OK
+
+
+@pytest.mark.ci
+@pytest.mark.parametrize("centred", [False, True])
+def test_noise_is_not_taken_for_a_pole(centred):
+    for k in np.geomspace(5e6, 1e8, 12, dtype=np.float32):
+        top = np.float32(centred * (k * np.log(k) - k))
+        log_f = lambda x, k=k, top=top: k * jnp.log(x) - x - top
+        assert mc.from_density(log_f, (0, np.inf), throw=False).status == mc.Status.NOISY_DENSITY
+
+
+@pytest.mark.ci
+def test_a_pole_with_huge_values_is_not_taken_for_noise(either_precision):
+    with pytest.raises(mc.SamplingError, match="diverges towards x = 1"):
+        mc.from_density(lambda x: 1 / (x - 1), (1, 2))

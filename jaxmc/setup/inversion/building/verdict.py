@@ -29,6 +29,8 @@ _PROVEN_TO = 1e-6  # Bounds tighten too slowly to be held to a smaller tolerance
 # CDF stays within twice the deviation of the sum. Where log f is level, nodes err together.
 _SCATTERED, _TOGETHER = 0.7, 0.25
 _EXCUSED = 4.0  # Deviations of noise that may explain an error beyond the tolerance.
+# The steepest exponent that is put down to cancellation, which the size of log f does not show.
+_NOISY_SLOPE = 100.0
 
 
 class Verdict(NamedTuple):
@@ -81,11 +83,13 @@ def judge(
     kept = finished & (u_error <= tolerance + excuse + rounding)
     # An error that noise explains may still shrink with more panels to average over.
     too_noisy = jnp.where(strict, ~(u_error <= tolerance) & (kept | noise.distorts), noise.distorts)
+    feigned = noise.distorts & _is_within_noise(rays)
+    too_noisy |= jnp.any(divergent & feigned)
 
     flawed, flaw = _find_flaw(rays, mesh, detail, whole, checked)
     status = first_failure(
         (~(target.low < target.high) | ~(tolerance > 0), Status.INVALID_ARGUMENT),
-        (jnp.any(divergent) & ~flawed, Status.UNBOUNDED),
+        (jnp.any(divergent & ~feigned) & ~flawed, Status.UNBOUNDED),
         (flawed | (whole.log_total == -np.inf), Status.INVALID_DENSITY),
         (too_noisy, Status.NOISY_DENSITY),
         (~kept, Status.NOT_CONVERGED),
@@ -144,6 +148,16 @@ def _beyond_the_limits(rays: Rays, whole: Whole) -> tuple[Array, Array, Array]:
     doubt = jnp.exp(level) / decay * jnp.minimum(rays.drift / decay**2, 1)
     places = rays.anchor + rays.direction * rays.limits * np.array([[0], [1]], real)
     return divergent, jnp.where(decay >= INTEGRABLE, doubt, 0), places
+
+
+def _is_within_noise(rays: Rays) -> Array:
+    """For each limit of each ray, whether a noisy formula could show its exponent by chance.
+
+    That needs an anchor other than zero, where the exponent comes from a few neighbouring floats.
+    """
+    rounding = _EXCUSED * jnp.finfo(rays.anchor.dtype).eps * jnp.abs(rays.heights)
+    at_anchor = np.array([[True], [False]]) & (rays.anchor != 0)
+    return at_anchor & (rays.exponents > -_NOISY_SLOPE - rounding)
 
 
 def _find_flaw(
