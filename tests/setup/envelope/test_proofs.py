@@ -10,6 +10,8 @@ from jax.scipy import stats as jstats
 from scipy import optimize, stats
 
 import jaxmc as mc
+from jaxmc.evaluator.set_up import set_up
+from jaxmc.setup.envelope import find as finding
 from jaxmc.setup.envelope import proof
 from tests.laws import approx, assert_law, assert_share
 from tests.problems import LINE, PROBLEMS, QUARTIC, maize, needle, quick, sine_squared, two_normals
@@ -90,6 +92,8 @@ def test_mass_that_the_search_never_sees():
 def test_a_short_budget_leaves_a_valid_bound_and_reports_the_gap(monkeypatch):
     monkeypatch.setattr(proof, "_ROUNDS", 8)
     monkeypatch.setattr(proof, "_PATIENCE", 1)
+    # A set-up keeps what it has traced, so this test needs one of its own.
+    monkeypatch.setattr(finding, "_maximise", set_up(finding._maximise.by_xla.__wrapped__))
     envelope = mc.find_envelope(
         lambda x: x * jnp.sin(30 * x) - x * x + x**2, mc.Uniform(0, 9), prove=True
     )
