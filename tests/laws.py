@@ -98,7 +98,7 @@ class FromCdf:
     @classmethod
     def of_density(cls, density, low, high, support=None):
         x = np.linspace(low, high, 1_000_001)
-        mass = np.append(0, np.cumsum(density((x[1:] + x[:-1]) / 2)))
+        mass = np.append(0, np.cumsum(density((x[1:] + x[:-1]) / 2), dtype=float))
         return cls(lambda at: np.interp(at, x, mass / mass[-1]), low, high, support)
 
     def support(self):
