@@ -73,12 +73,25 @@ def modes_found(target: Target, x: Array, searched: Searched) -> tuple[Array, Ar
     def log_f(z: Array) -> Array:
         y, log_volume = inside(box, z)
         x, log_jacobian = bijection.forward(y.T)
-        return jnp.nan_to_num(target(x) + log_jacobian + log_volume, nan=-np.inf)
+        return jnp.fmax(target(x) + log_jacobian + log_volume, -np.inf)
+
+    def in_box(point: Array) -> Array:
+        y = bijection.inverse(point)[:, None]
+        return y if box is None else box.wrapped(y, bijection.mask("periodic"))
+
+    def distances(z: Array) -> Array:
+        return jax.vmap(maxima.squared_distances, (0, None))(jnp.arange(count), z)
+
+    # A row that stands for a population's bulk may be centred where the density is zero, and no
+    # line from there is unbroken. The nearest draw takes its place.
+    x = x.reshape(-1, x.shape[-1]).astype(target.real)
+    some = outside(box, jax.vmap(in_box)(x[:_BATCH])[..., 0].T)
+    nearest = some.T[jnp.argmin(distances(some), axis=1)]
+    maxima = maxima._replace(z=jnp.where(log_f(maxima.z.T)[:, None] > -np.inf, maxima.z, nearest))
 
     def by_laplace(z: Array) -> Array:
         """The log-density at columns z of a Student law at each maximum, weighted by its mass."""
-        distances = jax.vmap(maxima.squared_distances, (0, None))(jnp.arange(count), z)
-        log_g = maxima.height[:, None] - 0.5 * (_DF + size) * jnp.log1p(distances / _DF)
+        log_g = maxima.height[:, None] - 0.5 * (_DF + size) * jnp.log1p(distances(z) / _DF)
         return jnp.where(log_g < np.inf, log_g - fit.log_normalizer, -np.inf)
 
     centres = outside(box, inside(fit.box, fit.proposal.centres)[0])
@@ -88,14 +101,13 @@ def modes_found(target: Target, x: Array, searched: Searched) -> tuple[Array, Ar
     representative = representatives(log_f, maxima, any_width=True)
 
     def mode_of(point: Array) -> Array:
-        y = bijection.inverse(point)[:, None]
-        y = y if box is None else box.wrapped(y, bijection.mask("periodic"))
+        y = in_box(point)
         z, fitted = outside(box, y), outside(fit.box, y)
         terms = fit.proposal.components(fitted) - inside(fit.box, fitted)[1]
         best = jnp.argmax(jnp.vstack([by_laplace(z) - inside(box, z)[1], terms]))
         return jnp.append(representative, representative[owners])[best]
 
-    chosen = jax.lax.map(mode_of, x.reshape(-1, x.shape[-1]).astype(target.real), batch_size=_BATCH)
+    chosen = jax.lax.map(mode_of, x, batch_size=_BATCH)
     mass = jnp.bincount(chosen, length=count).astype(target.real) / chosen.size
     points = bijection.forward(inside(box, maxima.z.T)[0].T)[0]
     is_shown = (mass > 0) | (maxima.shares > _WORTH_SHOWING)

@@ -106,6 +106,7 @@ def test_two_sides_of_a_gap(start, key):
     assert_evidence(draws, np.log(2 * stats.norm.sf(5)))
     assert_share(np.sum(draws.samples.sum(axis=1) > 0), N, 0.5)
     assert_share(np.round(draws.modes.mass * N), N, [0.5, 0.5])
+    assert np.all(jax.vmap(log_density)(draws.modes.points) > -np.inf)
 
 
 @pytest.mark.slow
