@@ -36,6 +36,7 @@ UNARY = [
     jax.nn.softplus, jax.nn.relu, special.erf, special.erfc, special.gammaln, special.digamma,
     jnp.floor, jnp.round, jnp.sign, lax.stop_gradient, lambda a: a**3, lambda a: a**-2,
     lambda a: a**2.0, lambda a: a**0.3, lambda a: a % 1.5, jax.jit(lambda a: a * a - a),
+    jnp.sinc,
 ]  # fmt: skip
 BINARY = [
     jnp.add, jnp.subtract, jnp.multiply, jnp.divide, jnp.power, jnp.maximum, jnp.minimum,

@@ -36,7 +36,7 @@ _WRAPPERS = {"_piecewise", "eval_jaxpr"}
 # Library functions that interval evaluation bounds as a whole, and so must still find as calls.
 BOUNDED_WHOLE = (
     *("logaddexp", "log_weighted_sum", "searchsorted", "interp"),
-    *("log_ndtr", "ndtr", "betaln"),
+    *("sinc", "log_ndtr", "ndtr", "betaln"),
 )
 _LONGEST_INLINED = 16  # Equations. JAX transforms a longer call once, however often it is made.
 _tracing = contextvars.ContextVar("tracing", default=False)

@@ -93,11 +93,12 @@ EXACT = {
     "log2": lambda x: mpmath.log(x, 2),
     "logistic": mpmath.sigmoid,
     "lgamma": lambda x: mpmath.loggamma(x).real,
+    "sinc": mpmath.sincpi,
     "abs": abs,
     "square": lambda x: x * x,
     "round": mpmath.nint,
 }
-BY_XLA = {"log_ndtr": log_ndtr, "log2": jnp.log2}
+BY_XLA = {"log_ndtr": log_ndtr, "log2": jnp.log2, "sinc": jnp.sinc}
 
 
 def extremes(dtype):

@@ -174,6 +174,14 @@ def test_hints_find_what_cannot_be_bounded(key):
     assert_share(np.sum(np.abs(draws - 3.7) < 1e-3), 100_000, 0.01)
 
 
+@pytest.mark.ci
+def test_a_diffraction_pattern(either_precision):
+    law = mc.from_density(lambda x: 2 * jnp.log(jnp.abs(jnp.sinc(x))), (-20, 20))
+    assert law.proven
+    truth = np.log(2 / np.pi * special.sici(40 * np.pi)[0])
+    assert law.log_normalizer == approx(truth, abs=1e-5)
+
+
 FAILURES = {
     "level": (lambda x: 0 * x, (0, np.inf), mc.Status.UNBOUNDED, "infinite"),
     "harmonic": (

@@ -106,7 +106,8 @@ def _interp_forms(extra: int) -> _Known:
     return _Known(forms, lambda x, xp, fp, *_: _of_a_table(x, xp, fp))
 
 
-# By name and number of arguments. From JAX 0.12 the last three work on the bits of a float.
+# By name and number of arguments. From JAX 0.12 `sinc` rounds its argument, and the last three
+# work on the bits of a float.
 _KNOWN = {
     ("logaddexp", 2): _Known([_on_reals(jnp.logaddexp, _logaddexp)]),
     ("log_weighted_sum", 2): _Known(
@@ -115,6 +116,7 @@ _KNOWN = {
     ),
     ("searchsorted", 2): _search_forms(),
     **{("interp", 3 + extra): _interp_forms(extra) for extra in range(4)},
+    ("sinc", 1): _Known([_on_reals(jnp.sinc, functools.partial(ops.apply, FUNCTIONS["sinc"]))]),
     ("log_ndtr", 1): _Known([_on_reals(special.log_ndtr, _log_ndtr)]),
     ("ndtr", 1): _Known([_on_reals(special.ndtr, _log_ndtr)], in_logs=True),
     ("betaln", 2): _Known([_on_reals(special.betaln, _betaln)]),

@@ -106,6 +106,26 @@ def _tan(a: Interval) -> Interval:
     return iv.where(_passes(a, 0.5, math.pi), iv.everything(a.low), iv.increasing(jnp.tan, a, ULPS))
 
 
+def _tighter(a: Interval, b: Interval) -> Interval:
+    return Interval(jnp.fmax(a.low, b.low), jnp.fmin(a.high, b.high))
+
+
+def _sinc(a: Interval) -> Interval:
+    """sin(t) / t for t = pi a. It also lies between 1 - t^2 / 6 and 1, which serves near zero."""
+    t = iv.scale(a, math.pi)
+    near = _one_minus(iv.scale(_square(t), 1 / 6)).low
+    tight = _tighter(iv.divide(_sin(t), t), Interval(jnp.fmax(near, -1), jnp.ones_like(near)))
+    return iv.outward(*tight, ULPS)
+
+
+def _sinc_slope(a: Interval, value: Interval) -> Interval:
+    """pi (cos(t) - sinc) / t. That quotient also lies between -t / 3 and -t / 3 + t^3 / 30."""
+    t = iv.scale(a, math.pi)
+    first = iv.scale(t, -1 / 3)
+    near = iv.hull(first, iv.add(first, iv.scale(iv.integer_power(t, 3), 1 / 30)))
+    return iv.scale(_tighter(iv.divide(iv.subtract(_cos(t), value), t), near), math.pi)
+
+
 def _hyperbolic_ulps(a: Interval) -> Array:
     """The allowance for sinh and cosh, which grows with x since XLA takes exp(x - log 2)."""
     return ULPS + 2 * jnp.minimum(iv.magnitude(a).high, 1000)
@@ -233,6 +253,7 @@ FUNCTIONS: dict[str, Function] = {
         _tan,
         lambda a, y: iv.where(iv.holds_infinity(y), iv.everything(a.low), iv.shift(_square(y), 1)),
     ),
+    "sinc": Function(_sinc, _sinc_slope),
     "asin": Function(lambda a: _through_zero(jnp.arcsin, a), _arcsine_slope, _UNIT),
     "acos": Function(
         lambda a: iv.outward(jnp.arccos(a.high), jnp.arccos(a.low), ULPS),
