@@ -60,7 +60,7 @@ from jaxmc.setup.inversion.integers.from_mass import from_mass
 from jaxmc.setup.tuning.loss import envelope_loss
 from jaxmc.setup.tuning.tune import Tuning, tune_proposal
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Bernoulli",
