@@ -75,11 +75,21 @@ def test_a_few_draws_at_a_time_follow_the_law(name, key, dtype):
     for (a, b), keys in zip(values, jax.random.split(key, (len(values), 40)), strict=True):
         log_density = Partial(formula, float(a), float(b))
         draws = [mc.sample(each, log_density, 1000, support=support) for each in keys]
-        # Cells reach neither a pole, nor the mass that a tail heavier than Cauchy's has far out.
-        out_of_reach = name in ("gamma", "beta", "heavy tails") and a < 1
-        assert {each.method for each in draws} == {"table" if out_of_reach else "cells"}
+        # Cells reach neither a pole at 1, nor the mass that a tail heavier than Cauchy's has far
+        # out. Floats do resolve a mild pole at 0, so either method may serve that.
+        out_of_reach = name in ("beta", "heavy tails") and a < 1
+        if not (name == "gamma" and a < 1):
+            assert {each.method for each in draws} == {"table" if out_of_reach else "cells"}
         assert all(each.proven for each in draws if each.method == "cells")
         assert_law(np.concatenate([each.samples for each in draws]), law(a, b))
+
+
+@pytest.mark.slow
+def test_a_pole_with_mass_below_the_floats_gets_a_table(key, dtype):
+    log_density = Partial(KINDS["gamma"][0], 0.01, 1.0)
+    draws = mc.sample(key, log_density, 1000, support=POSITIVE)
+    assert draws.method == "table"
+    assert draws.log_normalizer == approx(special.gammaln(0.01), abs=1e-4)
 
 
 @pytest.mark.ci
