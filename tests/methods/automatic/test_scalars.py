@@ -86,10 +86,10 @@ def test_a_few_draws_at_a_time_follow_the_law(name, key, dtype):
 
 @pytest.mark.slow
 def test_a_pole_with_mass_below_the_floats_gets_a_table(key, dtype):
-    log_density = Partial(KINDS["gamma"][0], 0.01, 1.0)
-    draws = mc.sample(key, log_density, 1000, support=POSITIVE)
+    shape = float(np.log(0.01) / np.log(np.finfo(dtype).tiny))  # 1% is below the least float.
+    draws = mc.sample(key, Partial(KINDS["gamma"][0], shape, 1.0), 1000, support=POSITIVE)
     assert draws.method == "table"
-    assert draws.log_normalizer == approx(special.gammaln(0.01), abs=1e-4)
+    assert draws.log_normalizer == approx(special.gammaln(shape), abs=1e-4)
 
 
 @pytest.mark.ci
