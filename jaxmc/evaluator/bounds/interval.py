@@ -172,6 +172,11 @@ def hull(a: Interval, b: Interval) -> Interval:
     return Interval(jnp.minimum(a.low, b.low), jnp.maximum(a.high, b.high))
 
 
+def intersection(a: Interval, b: Interval) -> Interval:
+    """What two bounds on the same number leave of it."""
+    return Interval(jnp.maximum(a.low, b.low), jnp.minimum(a.high, b.high))
+
+
 def clip(a: Interval, low: ArrayLike | None, high: ArrayLike | None) -> Interval:
     """The interval with both ends clipped to a domain or range. None means no limit."""
     return Interval(jnp.clip(a.low, low, high), jnp.clip(a.high, low, high))

@@ -296,7 +296,7 @@ def log_sum_exp(a: Enclosure, axes: Sequence[int]) -> Enclosure:
         highest = jnp.max(jnp.where(counts, a.slope.high, -np.inf), axes)
         rest = 2 * jnp.sum(jnp.where(counts, 0, iv.magnitude(parts).high), axes)
         among = iv.add(iv.outward(lowest, highest), Interval(-rest, rest))
-        tighter = Interval(jnp.maximum(slope.low, among.low), jnp.minimum(slope.high, among.high))
+        tighter = iv.intersection(slope, among)
         slope = iv.where(tighter.low <= tighter.high, tighter, slope)
     return Enclosure(value, slope, jnp.any(a.nan, axes))
 

@@ -40,7 +40,7 @@ from jaxmc.setup.fitting.verdicts import Cause
 _LEAST_DRAWS = 1024  # So that no one trial holds more than a thousandth of the mass that was seen.
 _CHUNK_RANGE = (256, 8192)  # Trials at a time on a CPU: fewer for a wide formula, to bound memory.
 _AFFORDABLE_WORK = 2e10  # Array elements: about half a minute on a CPU.
-_ALWAYS_ALLOWED, _NEVER_ALLOWED = 100, 100_000  # The range of the default `max_trials`.
+_LEAST_TRIALS = 100  # Per draw. No default `max_trials` is smaller.
 _PROGRESS_STEPS = 50  # Updates of the bar, each of which waits for the device.
 
 
@@ -100,7 +100,7 @@ def sample_vectors(
     widest = sizes(density.target.function).widest
     width = max(widest, proposal.centres.size + len(proposal.centres))
     work = wanted * (widest + proposal.work)
-    allowed = max_trials or min(max(_AFFORDABLE_WORK / work, _ALWAYS_ALLOWED), _NEVER_ALLOWED)
+    allowed = max_trials or np.clip(_AFFORDABLE_WORK / work, _LEAST_TRIALS, verdicts.MOST_TRIALS)
     chunk = int(np.clip(2 ** math.floor(math.log2(2 * CHUNK / width)), *_CHUNK_RANGE))
     plan = RunPlan(density, fitted.fit, wanted, chunk, float(allowed))
     if options.progress and mesh is None:

@@ -12,7 +12,7 @@ from jaxmc.base.checks.printing import show
 from jaxmc.base.checks.status import Report, Status
 
 _MOST_SHOWN = 12  # Coordinates of a point.
-_WORTH_WAITING = 1e-5  # The least acceptance rate at which a message suggests more trials.
+MOST_TRIALS = 100_000  # Per draw. No default `max_trials` is larger, and no message suggests more.
 
 
 class Cause(enum.IntEnum):
@@ -144,7 +144,7 @@ def explain(wording: Wording, status: Status, facts: dict[str, Any]) -> str:
                 f"The density has {amount:.0f} or more modes, and the proposal has too few "
                 f"components to cover them. Pass components={amount:.0f} or more."
             )
-    if amount > _WORTH_WAITING:
+    if amount > 1 / MOST_TRIALS:
         cure += f" To wait for {1 / amount:.0f} or more trials a draw, pass a larger max_trials=."
     return (
         f"Rejection is hopeless within the limit on trials: the {family} reached an acceptance "

@@ -106,16 +106,12 @@ def _tan(a: Interval) -> Interval:
     return iv.where(_passes(a, 0.5, math.pi), iv.everything(a.low), iv.increasing(jnp.tan, a, ULPS))
 
 
-def _tighter(a: Interval, b: Interval) -> Interval:
-    return Interval(jnp.fmax(a.low, b.low), jnp.fmin(a.high, b.high))
-
-
 def _sinc(a: Interval) -> Interval:
     """sin(t) / t for t = pi a. It also lies between 1 - t^2 / 6 and 1, which serves near zero."""
     t = iv.scale(a, math.pi)
-    near = _one_minus(iv.scale(_square(t), 1 / 6)).low
-    tight = _tighter(iv.divide(_sin(t), t), Interval(jnp.fmax(near, -1), jnp.ones_like(near)))
-    return iv.outward(*tight, ULPS)
+    least = jnp.maximum(_one_minus(iv.scale(_square(t), 1 / 6)).low, -1)
+    near = Interval(least, jnp.ones_like(least))
+    return iv.outward(*iv.intersection(iv.divide(_sin(t), t), near), ULPS)
 
 
 def _sinc_slope(a: Interval, value: Interval) -> Interval:
@@ -123,7 +119,7 @@ def _sinc_slope(a: Interval, value: Interval) -> Interval:
     t = iv.scale(a, math.pi)
     first = iv.scale(t, -1 / 3)
     near = iv.hull(first, iv.add(first, iv.scale(iv.integer_power(t, 3), 1 / 30)))
-    return iv.scale(_tighter(iv.divide(iv.subtract(_cos(t), value), t), near), math.pi)
+    return iv.scale(iv.intersection(iv.divide(iv.subtract(_cos(t), value), t), near), math.pi)
 
 
 def _hyperbolic_ulps(a: Interval) -> Array:
