@@ -126,12 +126,18 @@ def draws_of(key, t):
     return mc.sample(key, lambda x: log_f(t * x), 5000).samples.sum()
 
 
+def shifted(fn, key):
+    """The formula with a traced number in it, which makes its set-up a part of the program."""
+    shift = jax.random.uniform(key)
+    return lambda x: fn(x - shift)
+
+
 METHODS = {
     "sample": lambda key: mc.sample(key, of_vector, 10, init=jnp.ones(2)).samples,
     "gradient of draws": lambda key: jax.grad(draws_of, 1)(key, 1.0),
     "fit_proposal": lambda key: mc.fit_proposal(key, of_vector, jnp.ones(2)).log_m,
     "rejection_sample": lambda key: mc.rejection_sample(key, log_f, Coupled(), 5000).samples,
-    "find_envelope": lambda key: mc.find_envelope(lambda x: -(x**4), Coupled()).log_m,
+    "find_envelope": lambda key: mc.find_envelope(shifted(lambda x: -(x**4), key), Coupled()).log_m,
     "importance_sample": lambda key: mc.importance_sample(key, log_f, Coupled(), 5000).ess,
     "metropolis_hastings": lambda key: jax.vmap(
         lambda key: mc.metropolis_hastings(key, log_f, 0.0, 9).samples
@@ -139,7 +145,7 @@ METHODS = {
     "expectation": lambda key: jax.grad(
         lambda t: mc.expectation(key, FORMULAS["solve"], mc.Normal(t), 5000).value
     )(1.0),
-    "from_density": lambda key: mc.from_density(log_f).mean,
+    "from_density": lambda key: mc.from_density(shifted(log_f, key)).mean,
     "orthogonal": lambda key: mc.random.orthogonal(key, SIDE, (500,)),
 }
 
