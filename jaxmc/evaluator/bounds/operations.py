@@ -83,13 +83,15 @@ def shaped(
 
 
 def apply(function: Function, a: Enclosure) -> Enclosure:
-    """An elementwise function of a, which may be NaN where a leaves its domain."""
+    """An elementwise function of a, which may be NaN where that is not defined."""
     (first, last), inside, nan = function.domain, a.range, a.nan
     if first > -np.inf:
         inside = iv.clip(inside, first, last) if first else iv.positive_part(inside)
         nan |= a.range.low < first
     if last < np.inf:
         nan |= a.range.high > last
+    if function.undefined:
+        nan |= function.undefined(inside)
     value = function.range(inside)
     return _by_chain_rule(value, nan, (a, lambda s: iv.multiply(function.slope(inside, value), s)))
 
@@ -166,10 +168,10 @@ def integer_power(a: Enclosure, n: int) -> Enclosure:
 
 
 def power(a: Enclosure, b: Enclosure) -> Enclosure:
-    """a^b. A negative base needs a fixed whole exponent."""
+    """a^b. A negative base needs a fixed whole exponent, unless it is -inf."""
     x, y = a.range, b.range
     whole = (y.low == y.high) & (y.low == jnp.floor(y.low))
-    logs = functions.log(iv.where(whole, iv.magnitude(x), x))
+    logs = functions.log(iv.where(whole | (x.low == -np.inf), iv.magnitude(x), x))
 
     def raised(y: Interval, odd: Array) -> Interval:
         size = functions.exp(iv.multiply(y, logs))

@@ -25,6 +25,7 @@ from tests.programs import (
     ARITHMETICS,
     BINARY,
     KINDS,
+    UNARY,
     assert_encloses,
     in_numpy,
     random_boxes,
@@ -194,6 +195,31 @@ def test_arithmetic_at_the_ends_of_the_floats(name, constant, dtype, arithmetic)
                 values.append(fn(mpmath.mpf(float(x[i])), mpmath.mpf(float(x[j]))))
         assert float(low[inside].max(initial=-np.inf)) <= min(values), (x[i], x[j])
         assert float(high[inside].min(initial=np.inf)) >= max(values), (x[i], x[j])
+
+
+@in_both
+def test_each_function_at_the_ends_of_the_floats_and_at_poles(dtype, arithmetic):
+    x = np.append(extremes(dtype), np.array([-2, -1e10], dtype))
+    x = x[(np.abs(x) >= np.finfo(dtype).tiny) | (x == 0)]  # XLA mistakes a subnormal argument.
+    staged = [stage(fn, x[0], name="fn") for fn in UNARY]
+    over_all = jax.vmap(lambda x: [enclose(each, Interval(x, x)) for each in staged])
+    found = jax.tree.map(np.asarray, ARITHMETICS[arithmetic](over_all)(x))
+    computed = jax.jit(lambda x: [fn(x) for fn in UNARY])(x)
+    for fn, ((low, high), _, nan), values in zip(UNARY, found, computed, strict=True):
+        holds = np.where(np.isnan(values), nan, (low <= values) & (values <= high))
+        assert holds.all(), (fn, x[~holds])
+
+
+@in_both
+def test_a_product_whose_large_factors_alone_overflow(dtype, arithmetic):
+    large = float(np.finfo(dtype).max) ** 0.6
+    rows = np.array([[large, sign * large**-0.4, large, large**-0.4] for sign in (1, -1)], dtype)
+    rows = np.vstack([rows, np.array([large, 0.5, large, 0.5], dtype)])
+    staged = stage(jnp.prod, rows[0], name="fn")
+    low, high = ARITHMETICS[arithmetic](jax.vmap(lambda x: enclose(staged, exactly(x)).range))(rows)
+    exact = np.array([large**1.2, -(large**1.2), np.inf])
+    assert np.all((np.asarray(low) <= exact) & (exact <= np.asarray(high)))
+    assert low[2] == np.inf  # A product that overflows in any order is still known to.
 
 
 def test_the_host_takes_a_constant_as_xla_rounds_it():

@@ -32,11 +32,13 @@ class Function(NamedTuple):
         range: From the interval of the argument to that of the value.
         slope: From the intervals of the argument and of the value to that of the derivative.
         domain: The ends beyond which the function is NaN.
+        undefined: Whether an interval may hold a point inside the domain at which it is NaN.
     """
 
     range: Callable[[Interval], Interval]
     slope: Callable[[Interval, Interval], Interval]
     domain: tuple[float, float] = (-np.inf, np.inf)
+    undefined: Callable[[Interval], Array] | None = None
 
 
 def _through_zero(fn: Callable[[Array], Array], a: Interval, ulps: iv.Ulps = ULPS) -> Interval:
@@ -175,6 +177,10 @@ def _log_gamma(a: Interval) -> Interval:
     return iv.where(a.low < 0, iv.everything(low), bounds)
 
 
+def _holds_pole_of_gamma(a: Interval) -> Array:
+    return jnp.ceil(a.low) <= jnp.minimum(a.high, 0)
+
+
 def _digamma(a: Interval) -> Interval:
     bounds = iv.outward(lax.digamma(a.low), lax.digamma(a.high), _SPECIAL_ULPS, _SPECIAL_ULPS)
     return iv.where(a.low <= 0, iv.everything(a.low), bounds)
@@ -243,13 +249,16 @@ FUNCTIONS: dict[str, Function] = {
     ),
     "log1p": Function(_log1p, lambda a, _: _positive_reciprocal(iv.shift(a, 1)), (-1, np.inf)),
     "logistic": Function(_logistic, lambda a, y: iv.multiply(y, _logistic(iv.negate(a)))),
-    "sin": Function(_sin, lambda a, _: _cos(a)),
-    "cos": Function(_cos, lambda a, _: iv.negate(_sin(a))),
+    "sin": Function(_sin, lambda a, _: _cos(a), undefined=iv.holds_infinity),
+    "cos": Function(_cos, lambda a, _: iv.negate(_sin(a)), undefined=iv.holds_infinity),
     "tan": Function(
         _tan,
         lambda a, y: iv.where(iv.holds_infinity(y), iv.everything(a.low), iv.shift(_square(y), 1)),
+        undefined=iv.holds_infinity,
     ),
-    "sinc": Function(_sinc, _sinc_slope),
+    "sinc": Function(
+        _sinc, _sinc_slope, undefined=lambda a: iv.holds_infinity(iv.scale(a, math.pi))
+    ),
     "asin": Function(lambda a: _through_zero(jnp.arcsin, a), _arcsine_slope, _UNIT),
     "acos": Function(
         lambda a: iv.outward(jnp.arccos(a.high), jnp.arccos(a.low), ULPS),
@@ -284,7 +293,7 @@ FUNCTIONS: dict[str, Function] = {
     "erfc": Function(_erfc, lambda a, y: iv.negate(_erf_slope(a, y))),
     "log_ndtr": Function(_log_ndtr, _log_ndtr_slope),
     "lgamma": Function(_log_gamma, lambda a, _: _digamma(a)),
-    "digamma": Function(_digamma, _trigamma),
+    "digamma": Function(_digamma, _trigamma, undefined=_holds_pole_of_gamma),
     "floor": _staircase(jnp.floor),
     "ceil": _staircase(jnp.ceil),
     "sign": _staircase(jnp.sign),

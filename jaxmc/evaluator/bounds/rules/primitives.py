@@ -53,16 +53,11 @@ def _is_finite(a: Enclosure) -> Enclosure:
     return ops.truth(~iv.holds_infinity(a.range) & ~a.nan, (low < np.inf) & (high > -np.inf))
 
 
-def _periodic(name: str, a: Enclosure) -> Enclosure:
-    """The sine, cosine or tangent of a, which is NaN at an infinity."""
-    result = ops.apply(FUNCTIONS[name], a)
-    return result._replace(nan=result.nan | iv.holds_infinity(a.range))
-
-
 def _of_half_turns(name: str, a: Enclosure) -> Enclosure:
     """The sine, cosine or tangent of pi * a."""
     pi = jnp.asarray(np.pi, a.range.low.dtype)
-    return _periodic(name, ops.multiply(a, Enclosure(iv.outward(pi, pi), None, jnp.bool_(False))))
+    angle = ops.multiply(a, Enclosure(iv.outward(pi, pi), None, jnp.bool_(False)))
+    return ops.apply(FUNCTIONS[name], angle)
 
 
 def _remainder(a: Enclosure, b: Enclosure) -> Enclosure:
@@ -114,7 +109,6 @@ def _polynomial(x: Enclosure, *coefficients: Enclosure) -> Enclosure:
 
 _PLAIN: dict[str, Callable[..., Enclosure]] = {
     **{name: functools.partial(ops.apply, function) for name, function in FUNCTIONS.items()},
-    **{name: functools.partial(_periodic, name) for name in ("sin", "cos", "tan")},
     **{f"{name}pi": functools.partial(_of_half_turns, name) for name in ("sin", "cos", "tan")},
     "neg": ops.negate,
     "add": ops.add,
@@ -188,7 +182,11 @@ def along_one_axis(x: Array, axes: tuple[int, ...]) -> Array:
 
 
 def _product(a: Enclosure, axes: tuple[int, ...], **_: object) -> Enclosure:
-    """The product over some axes. XLA may multiply the small factors first, and flush them."""
+    """The product over some axes, which XLA may take in another order than this rule.
+
+    It may multiply the small factors first, and flush them. And where the large ones overflow
+    here, they need not there.
+    """
     rows = ops.rearrange(lambda x: along_one_axis(x, axes), a)
     while (count := len(rows.nan)) > 1:  # By halves: a chain of N products compiles for minutes.
         cuts = [count // 2, count // 2 * 2]
@@ -199,8 +197,10 @@ def _product(a: Enclosure, axes: tuple[int, ...], **_: object) -> Enclosure:
         rows = ops.rearrange(lambda *parts: jnp.concatenate(parts), pairs, odd)
     product = ops.rearrange(lambda x: x[0], rows)
     size, tiny = iv.magnitude(a.range), jnp.finfo(a.range.low.dtype).tiny
+    (low, high), least = product.range, jnp.exp(jnp.log(size.low).sum(axes)) / 2
+    value = Interval(jnp.where(low == np.inf, least, low), jnp.where(high == -np.inf, -least, high))
     sinks = jnp.prod(jnp.minimum(size.low, 1), axes) < 2 * tiny
-    value = iv.where(sinks, iv.hull(product.range, iv.exactly(jnp.zeros_like(tiny))), product.range)
+    value = iv.where(sinks, iv.hull(value, iv.exactly(jnp.zeros_like(tiny))), value)
     return product._replace(range=value)
 
 
